@@ -1,0 +1,92 @@
+//! Extended XYZ files, read so that every label in them can be written back as it was.
+
+mod comment;
+mod read;
+
+use std::io::{self, Write};
+
+pub use self::read::{ReadError, read};
+use crate::{Prediction, Structure};
+
+/// One structure of a file, with its labels.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Frame {
+    structure: Structure,
+    /// The comment line's entries but for `Properties`, `Lattice` and `pbc`.
+    info: Vec<comment::Entry>,
+    /// Every column, species and positions included.
+    columns: Vec<Column>,
+}
+
+/// A per-atom property, as text.
+#[derive(Debug, Clone, PartialEq)]
+struct Column {
+    name: String,
+    /// `S`, `R`, `I` or `L`.
+    kind: char,
+    width: usize,
+    /// One string an atom, holding its `width` fields.
+    rows: Vec<String>,
+}
+
+/// Numbers with as many digits as it takes to read them back exactly.
+fn join(numbers: &[f64]) -> String {
+    numbers.iter().map(|x| format!("{x:?}")).collect::<Vec<_>>().join(" ")
+}
+
+impl Frame {
+    /// The atoms and their cell.
+    pub fn structure(&self) -> &Structure {
+        &self.structure
+    }
+
+    /// The value of a key of the comment line, without its quotes.
+    pub fn info(&self, key: &str) -> Option<&str> {
+        self.info.iter().find(|entry| entry.key == key)?.value.as_deref()
+    }
+
+    /// Stores a prediction as `mlipd_energy`, `mlipd_stress`, `mlipd_forces` and `mlipd_energies`,
+    /// in place of an earlier one.
+    pub fn set_prediction(&mut self, prediction: &Prediction) {
+        self.set_info("mlipd_energy", Some(&join(&[prediction.energy])));
+        self.set_info("mlipd_stress", prediction.stress.map(|stress| join(&stress)).as_deref());
+        self.set_column("mlipd_forces", 3, prediction.forces.as_flattened());
+        self.set_column("mlipd_energies", 1, &prediction.energies);
+    }
+
+    /// Sets a key of the comment line, or removes it.
+    pub fn set_info(&mut self, key: &str, value: Option<&str>) {
+        self.info.retain(|entry| entry.key != key);
+        self.info.extend(value.map(|value| comment::Entry::new(key, value)));
+    }
+
+    fn set_column(&mut self, name: &str, width: usize, values: &[f64]) {
+        self.columns.retain(|column| column.name != name);
+        self.columns.push(Column {
+            name: name.to_owned(),
+            kind: 'R',
+            width,
+            rows: values.chunks(width).map(join).collect(),
+        });
+    }
+
+    /// Writes the frame.
+    pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let cell = self.structure.cell();
+        writeln!(out, "{}", self.structure.atoms())?;
+        if cell.vectors() != &[[0.0; 3]; 3] {
+            write!(out, "Lattice=\"{}\" ", join(cell.vectors().as_flattened()))?;
+        }
+        let properties: Vec<_> = self.columns.iter().map(|c| format!("{}:{}:{}", c.name, c.kind, c.width)).collect();
+        write!(out, "{}", comment::Entry::new("Properties", &properties.join(":")).text)?;
+        for entry in &self.info {
+            write!(out, " {}", entry.text)?;
+        }
+        writeln!(out, " pbc=\"{}\"", cell.periodic().map(|periodic| if periodic { "T" } else { "F" }).join(" "))?;
+        for atom in 0..self.structure.atoms() {
+            let fields: Vec<&str> = self.columns.iter().map(|column| column.rows[atom].as_str()).collect();
+            writeln!(out, "{}", fields.join(" "))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! Reading and writing extended XYZ.
+
+use mlipd_atoms::Prediction;
+use mlipd_atoms::extxyz::{Frame, read};
+
+const LABELLED: &str = r#"2
+Lattice="4 0 0 0.5 5 0 0 0 6" Properties=species:S:1:pos:R:3:forces:R:3 energy=-1.50 note="a \"b\" = Å" flag pbc="T T F"
+Na 0 0 0 0.10 0.20 0.30
+Cl 1.5 2 2.5 -0.1 -0.2 -0.3
+"#;
+
+fn written(frame: &Frame) -> String {
+    let mut out = Vec::new();
+    frame.write(&mut out).unwrap();
+    String::from_utf8(out).unwrap()
+}
+
+fn only(text: impl AsRef<[u8]>) -> Frame {
+    let [frame] = read(text.as_ref()).unwrap().try_into().unwrap();
+    frame
+}
+
+#[test]
+fn a_frame_gives_its_structure_and_labels() {
+    let frame = only(LABELLED);
+    assert_eq!(frame.structure().numbers(), [11, 17]);
+    assert_eq!(frame.structure().positions()[1], [1.5, 2.0, 2.5]);
+    assert_eq!(frame.structure().cell().vectors()[1], [0.5, 5.0, 0.0]);
+    assert_eq!(frame.structure().cell().periodic(), [true, true, false]);
+    assert_eq!(frame.info("note"), Some("a \"b\" = Å"));
+    assert_eq!(only(written(&frame)), frame);
+}
+
+#[test]
+fn a_prediction_replaces_an_earlier_one_and_leaves_the_labels() {
+    let mut frame = only(LABELLED);
+    let mut prediction =
+        Prediction { energy: 1.0, energies: vec![0.5; 2], forces: vec![[1.0; 3]; 2], stress: Some([0.0; 6]) };
+    frame.set_prediction(&prediction);
+    let mut frame = only(written(&frame));
+    (prediction.energy, prediction.stress) = (0.1 + 0.2, None);
+    frame.set_prediction(&prediction);
+    let text = written(&frame);
+    assert!(text.contains(" energy=-1.50 ") && text.contains(" 0.10 0.20 0.30 1.0 1.0 1.0 0.5\n"), "{text}");
+    assert!(text.contains("mlipd_energy=0.30000000000000004") && !text.contains("mlipd_stress"));
+    assert_eq!(text.matches("mlipd_forces").count(), 1);
+}
+
+#[test]
+fn other_spellings_give_the_same_structure() {
+    let utf16: Vec<u8> = format!("\u{feff}{LABELLED}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let latin1: Vec<u8> = LABELLED.chars().map(|c| c as u8).collect();
+    let texts = [
+        format!("\u{feff}{LABELLED}"),
+        format!("\n{LABELLED}\n \n"),
+        LABELLED.replace('\n', "\r\n"),
+        LABELLED.replace('\n', "\r"),
+        LABELLED.replace(' ', "\t"),
+        LABELLED.replace("Lattice=\"4 0 0 0.5 5 0 0 0 6\"", "lattice = [[4, 0, 0], [0.5, 5, 0], [0, 0, 6]]"),
+        LABELLED.replace("\"T T F\"", "[True, True, False]"),
+        LABELLED.replace("Lattice", "empty= Lattice"),
+        LABELLED.replace("Cl 1.5", "CL 0.15D+1"),
+        LABELLED.replace("species:S", "Z:I").replace("Na", "11").replace("Cl", "17"),
+    ];
+    for bytes in texts.map(String::into_bytes).into_iter().chain([utf16, latin1]) {
+        assert_eq!(only(&bytes).structure(), only(LABELLED).structure(), "{}", String::from_utf8_lossy(&bytes));
+    }
+}
+
+#[test]
+fn a_plain_file_has_no_cell_and_keeps_its_comment() {
+    let frame = only("1\nan atom's \"title\n8 0 0 1 -0.8\n");
+    assert_eq!((frame.structure().numbers(), frame.structure().cell().volume()), (&[8][..], None));
+    assert_eq!(only(written(&frame)).info("comment"), Some("an atom's \"title"));
+}
+
+#[test]
+fn faults_are_named_with_their_line() {
+    for (from, to, message) in [
+        ("2\n", "3\n", "line 1: the frame has 3 atoms, but the file ends after 2"),
+        ("2\n", "1\n", "line 4: expected a frame's number of atoms"),
+        ("2\n", "99999999999999\n", "the file ends after 2"),
+        ("Cl 1.5", "Cl 1,5", "line 4: \"1,5\" is not a number"),
+        ("Cl 1.5", "Cl nan", "atom 1 (Cl) is at [NaN"),
+        ("Cl 1.5", "Qq 1.5", "line 4: \"Qq\" is not an element"),
+        (" 0.30", "", "line 3: expected an atom's 7 fields, found 6"),
+        (" 0 6\"", " 6\"", "line 2: Lattice needs 9 numbers, but has 8"),
+        ("T T F\"", "T T F", "line 2: the comment line leaves a quote"),
+        ("4 0 0", "0 0 0", "axis 0 (a) is periodic but its cell vector is zero"),
+        ("pos:R:3", "xyz:R:3", "no column \"pos\""),
+        ("Lattice", "step=1,Lattice", "Lattice must be an entry of its own"),
+    ] {
+        let error = read(LABELLED.replacen(from, to, 1).as_bytes()).unwrap_err().to_string();
+        assert!(error.contains(message), "{error}");
+    }
+}
+
+#[test]
+fn whatever_reads_after_damage_writes_back_the_same_structure() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    for _ in 0..20_000 {
+        let mut bytes = LABELLED.as_bytes().to_vec();
+        for _ in 0..rng.usize(1..4) {
+            let at = rng.usize(..bytes.len());
+            bytes[at] = *rng.choice(b"\"'[]{}\\=: \n0-.eT\xff").unwrap();
+        }
+        for frame in read(&bytes).unwrap_or_default() {
+            assert_eq!(only(written(&frame)).structure(), frame.structure());
+        }
+    }
+}

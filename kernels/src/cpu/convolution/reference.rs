@@ -1,0 +1,59 @@
+//! The convolution as plain loops, for any degrees.
+
+use super::{BackwardCall, Coupling, ForwardCall};
+use crate::cpu::{Edges, Real, padded};
+
+/// The entries of one part of an edge's matrix K, as (m₁, m₃, value).
+fn matrix<T: Real>(coupling: &Coupling<T>, edges: &Edges<T>, edge: usize, part: usize) -> Vec<(usize, usize, T)> {
+    let [d1, d2, d3] = coupling.degrees.map(|l| 2 * l + 1);
+    let harmonic = |m2| edges.harmonic(edge, coupling.degrees[1].pow(2) + m2, part);
+    let entry = |m1, m3| (0..d2).map(|m2| coupling.dense[(m1 * d2 + m2) * d3 + m3] * harmonic(m2)).sum();
+    (0..d1 * d3).map(|n| (n / d3, n % d3, entry(n / d3, n % d3))).collect()
+}
+
+impl<T: Real> ForwardCall<'_, '_, T> {
+    pub(super) fn reference(self) {
+        let Self { path, edges, input, output } = self;
+        let ([d1, _, d3], width) = (path.coupling.degrees.map(|l| 2 * l + 1), path.width);
+        output.fill(T::zero());
+        for (centre, range) in edges.geometry.offsets.windows(2).enumerate() {
+            for edge in range[0]..range[1] {
+                let neighbour = edges.geometry.neighbours[edge] as usize;
+                let radial: Vec<T> = (0..width).map(|c| edges.radial(edge, path.column + c)[0]).collect();
+                for (m1, m3, k) in matrix(&path.coupling, edges, edge, 0) {
+                    for c in 0..width {
+                        output[(centre * d3 + m3) * width + c] +=
+                            radial[c] * k * input[(neighbour * d1 + m1) * width + c];
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl<T: Real> BackwardCall<'_, '_, T> {
+    pub(super) fn reference(self) {
+        let Self { path, edges, features } = self;
+        let ([d1, _, d3], width) = (path.coupling.degrees.map(|l| 2 * l + 1), path.width);
+        for (centre, range) in edges.geometry.offsets.windows(2).enumerate() {
+            for edge in range[0]..range[1] {
+                let neighbour = edges.geometry.neighbours[edge] as usize;
+                let radial: Vec<[T; 2]> = (0..width).map(|c| edges.radial(edge, path.column + c)).collect();
+                for part in 0..3 {
+                    let mut sum = T::zero();
+                    for (m1, m3, k) in matrix(&path.coupling, edges, edge, part) {
+                        for (c, &[value, slope]) in radial.iter().enumerate() {
+                            let at = (centre * d1 + m1) * width + c;
+                            let pulled = k * features.output[(neighbour * d3 + m3) * width + c];
+                            sum += pulled * features.input[at] * if part == 0 { slope } else { value };
+                            if part == 0 {
+                                features.input_gradient[at] += pulled * value;
+                            }
+                        }
+                    }
+                    edges.scratch.gradients[(edge * 3 + part) * padded::<T>(1)] += sum;
+                }
+            }
+        }
+    }
+}

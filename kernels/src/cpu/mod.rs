@@ -1,0 +1,29 @@
+//! CPU kernels, each written once for every instruction set, beside a plain reference.
+//!
+//! Features are laid out as `[atom][component][channel]`. Channels are the SIMD lanes, and are
+//! [padded](padded) with zeros to whole cache lines. Every sum runs in an order that the atom's own data
+//! fixes, so an atom's result does not depend on which other atoms share a call.
+//!
+//! A kernel checks the sizes of its arguments and panics on a mismatch.
+
+mod activation;
+mod buffer;
+mod convolution;
+mod edges;
+pub mod elementwise;
+mod harmonics;
+mod matmul;
+mod polynomial;
+mod real;
+mod simd;
+pub mod spline;
+
+pub use activation::{SiluOutputs, silu};
+pub use buffer::{Buffer, padded};
+pub use convolution::{Coupling, Gradients, Path};
+pub use edges::{EdgeGeometry, EdgeScratch, Edges, Knot, Pass};
+pub use harmonics::Harmonics;
+pub use matmul::{Matrix, Store};
+pub use polynomial::{Monomial, Polynomial};
+pub use real::Real;
+pub use simd::InstructionSet;

@@ -1,0 +1,80 @@
+//! The two floating-point types, behind one trait.
+
+use std::fmt::Debug;
+use std::iter::Sum;
+
+use bytemuck::Pod;
+use num_traits::{Float, NumAssign};
+use pulp::Simd;
+
+/// `f32` or `f64`.
+pub trait Real: Float + NumAssign + Sum + Pod + Default + Debug + Send + Sync + Lanes {
+    /// The nearest value.
+    fn from_f64(value: f64) -> Self;
+    /// The same value.
+    fn as_f64(self) -> f64;
+}
+
+/// A type's SIMD operations. It cannot be named outside this crate, which seals [`Real`].
+pub trait Lanes: Sized {
+    type Vector<S: Simd>: Pod;
+    /// The bits of the significand that are stored.
+    const SIGNIFICAND_BITS: u32;
+
+    fn splat<S: Simd>(simd: S, value: Self) -> Self::Vector<S>;
+    fn plus<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn times<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    /// a × b + c
+    fn fused<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>, c: Self::Vector<S>) -> Self::Vector<S>;
+    fn total<S: Simd>(simd: S, a: Self::Vector<S>) -> Self;
+    /// 2ⁿ, where n is the integer in the lowest bits of `self`.
+    fn power_of_two(self) -> Self;
+}
+
+macro_rules! real {
+    ($type:ty, $vector:ident, $splat:ident, $add:ident, $mul:ident, $fused:ident, $sum:ident) => {
+        impl Real for $type {
+            #[inline(always)]
+            fn from_f64(value: f64) -> Self {
+                value as Self
+            }
+            #[inline(always)]
+            fn as_f64(self) -> f64 {
+                self.into()
+            }
+        }
+
+        impl Lanes for $type {
+            type Vector<S: Simd> = S::$vector;
+            const SIGNIFICAND_BITS: u32 = <$type>::MANTISSA_DIGITS - 1;
+
+            #[inline(always)]
+            fn splat<S: Simd>(simd: S, value: Self) -> S::$vector {
+                simd.$splat(value)
+            }
+            #[inline(always)]
+            fn plus<S: Simd>(simd: S, a: S::$vector, b: S::$vector) -> S::$vector {
+                simd.$add(a, b)
+            }
+            #[inline(always)]
+            fn times<S: Simd>(simd: S, a: S::$vector, b: S::$vector) -> S::$vector {
+                simd.$mul(a, b)
+            }
+            #[inline(always)]
+            fn fused<S: Simd>(simd: S, a: S::$vector, b: S::$vector, c: S::$vector) -> S::$vector {
+                simd.$fused(a, b, c)
+            }
+            #[inline(always)]
+            fn total<S: Simd>(simd: S, a: S::$vector) -> Self {
+                simd.$sum(a)
+            }
+            #[inline(always)]
+            fn power_of_two(self) -> Self {
+                Self::from_bits((self.to_bits() << Self::SIGNIFICAND_BITS).wrapping_add(Self::to_bits(1.0)))
+            }
+        }
+    };
+}
+
+real!(f32, f32s, splat_f32s, add_f32s, mul_f32s, mul_add_f32s, reduce_sum_f32s);
+real!(f64, f64s, splat_f64s, add_f64s, mul_f64s, mul_add_f64s, reduce_sum_f64s);

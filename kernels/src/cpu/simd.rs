@@ -1,0 +1,183 @@
+//! Choosing an instruction set at run time, and the vector type that kernels are written in.
+#![allow(unsafe_code)]
+
+use std::fmt;
+use std::ops::{Add, Mul};
+use std::str::FromStr;
+
+use pulp::{Simd, WithSimd};
+
+use super::Real;
+
+/// An instruction set that this processor has, or the plain reference loops.
+#[derive(Debug, Clone, Copy)]
+pub struct InstructionSet(Token);
+
+#[derive(Debug, Clone, Copy)]
+enum Token {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(pulp::x86::V4),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(pulp::x86::V3),
+    #[cfg(target_arch = "aarch64")]
+    Neon(pulp::aarch64::Neon),
+    Plain,
+}
+
+impl InstructionSet {
+    /// The reference loops, which run anywhere.
+    pub const PLAIN: Self = Self(Token::Plain);
+
+    /// All that this processor has, the fastest first.
+    pub fn available() -> Vec<Self> {
+        let tokens = [
+            #[cfg(target_arch = "x86_64")]
+            pulp::x86::V4::try_new().map(Token::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            pulp::x86::V3::try_new().map(Token::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            pulp::aarch64::Neon::try_new().map(Token::Neon),
+            Some(Token::Plain),
+        ];
+        tokens.into_iter().flatten().map(Self).collect()
+    }
+
+    /// The fastest that this processor has.
+    pub fn best() -> Self {
+        Self::available()[0]
+    }
+
+    pub(super) fn run(self, kernel: impl Kernel) {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Token::Avx512(simd) => Simd::vectorize(simd, Vectorised(kernel)),
+            #[cfg(target_arch = "x86_64")]
+            Token::Avx2(simd) => Simd::vectorize(simd, Vectorised(kernel)),
+            #[cfg(target_arch = "aarch64")]
+            Token::Neon(simd) => Simd::vectorize(simd, Vectorised(kernel)),
+            Token::Plain => kernel.plain(),
+        }
+    }
+}
+
+impl fmt::Display for InstructionSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Token::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Token::Avx2(_) => "avx2",
+            #[cfg(target_arch = "aarch64")]
+            Token::Neon(_) => "neon",
+            Token::Plain => "plain",
+        })
+    }
+}
+
+impl FromStr for InstructionSet {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let available = Self::available();
+        let names: Vec<String> = available.iter().map(Self::to_string).collect();
+        let index = names.iter().position(|known| known == name);
+        index.map(|index| available[index]).ok_or_else(|| format!("this processor has {}", names.join(", ")))
+    }
+}
+
+/// One call of a kernel, with its arguments.
+pub(super) trait Kernel: Sized {
+    /// It and all that it calls must be `#[inline(always)]`, to be compiled for the instruction set.
+    fn simd<S: Simd>(self, simd: S);
+    /// The reference.
+    fn plain(self);
+}
+
+struct Vectorised<K>(K);
+
+impl<K: Kernel> WithSimd for Vectorised<K> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        self.0.simd(simd);
+    }
+}
+
+/// One register of `T`.
+#[derive(Clone, Copy)]
+pub(super) struct Vector<S: Simd, T: Real>(S, T::Vector<S>);
+
+impl<S: Simd, T: Real> Vector<S, T> {
+    pub const LANES: usize = size_of::<T::Vector<S>>() / size_of::<T>();
+
+    #[inline(always)]
+    pub fn splat(simd: S, value: T) -> Self {
+        Self(simd, T::splat(simd, value))
+    }
+
+    #[inline(always)]
+    pub fn zero(simd: S) -> Self {
+        Self::splat(simd, T::zero())
+    }
+
+    /// # Safety
+    /// `LANES` elements must be readable at `from`.
+    #[inline(always)]
+    pub unsafe fn load(simd: S, from: *const T) -> Self {
+        // SAFETY: the caller vouches for the range, and any bits are a valid vector.
+        Self(simd, unsafe { from.cast::<T::Vector<S>>().read_unaligned() })
+    }
+
+    /// # Safety
+    /// `LANES` elements must be writable at `to`.
+    #[inline(always)]
+    pub unsafe fn store(self, to: *mut T) {
+        // SAFETY: the caller vouches for the range.
+        unsafe { to.cast::<T::Vector<S>>().write_unaligned(self.1) }
+    }
+
+    /// The start of a slice.
+    #[inline(always)]
+    pub fn read(simd: S, from: &[T]) -> Self {
+        // SAFETY: the slice has just been cut to a vector's length.
+        unsafe { Self::load(simd, from[..Self::LANES].as_ptr()) }
+    }
+
+    /// Replaces the start of a slice.
+    #[inline(always)]
+    pub fn write(self, to: &mut [T]) {
+        // SAFETY: the slice has just been cut to a vector's length.
+        unsafe { self.store(to[..Self::LANES].as_mut_ptr()) }
+    }
+
+    /// self × factor + addend, rounded once.
+    #[inline(always)]
+    pub fn mul_add(self, factor: Self, addend: Self) -> Self {
+        Self(self.0, T::fused(self.0, self.1, factor.1, addend.1))
+    }
+
+    /// The sum of the lanes.
+    #[inline(always)]
+    pub fn sum(self) -> T {
+        T::total(self.0, self.1)
+    }
+}
+
+impl<S: Simd, T: Real> Add for Vector<S, T> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        Self(self.0, T::plus(self.0, self.1, other.1))
+    }
+}
+
+impl<S: Simd, T: Real> Mul for Vector<S, T> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn mul(self, other: Self) -> Self {
+        Self(self.0, T::times(self.0, self.1, other.1))
+    }
+}

@@ -1,0 +1,97 @@
+//! Files written by `torch.save`, read as data: a zip of one pickle and the tensors' storages.
+
+mod pickle;
+mod tensor;
+mod value;
+
+use std::io::{Cursor, Read};
+
+use zip::ZipArchive;
+
+use self::pickle::{Id, Node};
+pub(crate) use self::value::Value;
+use crate::{ImportError, Result};
+
+/// A model's pickle holds its structure and some generated code, a few megabytes at most.
+const MAX_PICKLE_BYTES: u64 = 64 << 20;
+
+pub(crate) struct Checkpoint<'a> {
+    archive: ZipArchive<Cursor<&'a [u8]>>,
+    /// The folder that all entries are in, with its slash.
+    folder: String,
+    nodes: Vec<Node>,
+    root: Id,
+}
+
+impl<'a> Checkpoint<'a> {
+    /// Opens a pickled module or dictionary.
+    pub fn open(bytes: &'a [u8]) -> Result<Self> {
+        let checkpoint = Self::open_script(bytes)?;
+        if checkpoint.has_entry("constants.pkl") {
+            let what =
+                "TorchScript files (_compiled.model, -lammps.pt); give it the file that this one was compiled from";
+            return Err(ImportError::Unsupported(what.to_owned()));
+        }
+        Ok(checkpoint)
+    }
+
+    /// Opens the attributes of a TorchScript module. Its code is left unread.
+    pub fn open_script(bytes: &'a [u8]) -> Result<Self> {
+        if let Some(what) = other_kind_of_file(bytes) {
+            return Err(ImportError::NotACheckpoint(what.to_owned()));
+        }
+        let archive = ZipArchive::new(Cursor::new(bytes)).map_err(|error| {
+            ImportError::NotACheckpoint(format!(
+                "a truncated or corrupt checkpoint ({error}); copy or download it again"
+            ))
+        })?;
+        let folder =
+            |name: &str| name.strip_suffix("data.pkl").filter(|f| f.matches('/').count() == 1).map(str::to_owned);
+        let folder = archive.file_names().flatten().find_map(|name| folder(&name));
+        let folder =
+            folder.ok_or(ImportError::NotACheckpoint("a zip archive, but not one from torch.save".to_owned()))?;
+        let mut checkpoint = Self { archive, folder, nodes: Vec::new(), root: 0 };
+        if checkpoint.has_entry("byteorder") && checkpoint.entry("byteorder", 16)? != b"little" {
+            return Err(ImportError::Unsupported("checkpoints from big-endian machines".to_owned()));
+        }
+        let pickle = checkpoint.entry("data.pkl", MAX_PICKLE_BYTES)?;
+        (checkpoint.nodes, checkpoint.root) = pickle::parse(&pickle).map_err(ImportError::Malformed)?;
+        Ok(checkpoint)
+    }
+
+    pub fn root(&self) -> Value<'_> {
+        Value::new(self, self.root, String::new())
+    }
+
+    fn has_entry(&self, name: &str) -> bool {
+        self.archive.index_for_name(&format!("{}{name}", self.folder)).is_some()
+    }
+
+    /// The bytes of an entry, checked against its CRC.
+    fn entry(&self, name: &str, limit: u64) -> Result<Vec<u8>> {
+        let fail = |problem: &dyn std::fmt::Display| ImportError::Malformed(format!("its entry {name:?}: {problem}"));
+        let mut archive = self.archive.clone();
+        let entry = archive.by_name(&format!("{}{name}", self.folder)).map_err(|error| fail(&error))?;
+        let mut bytes = Vec::new();
+        entry.take(limit + 1).read_to_end(&mut bytes).map_err(|error| fail(&error))?;
+        if bytes.len() as u64 > limit { Err(fail(&format!("larger than {limit} bytes"))) } else { Ok(bytes) }
+    }
+}
+
+/// What a file is, if it is not a zip archive.
+pub(crate) fn other_kind_of_file(bytes: &[u8]) -> Option<&'static str> {
+    let start = String::from_utf8_lossy(&bytes[..bytes.len().min(512)]).to_lowercase();
+    Some(match bytes {
+        [b'P', b'K', ..] => return None,
+        [] => "an empty file, not a checkpoint",
+        [0x80, 2..=5, ..] => "a bare pickle or a checkpoint from before PyTorch 1.6; save it again with torch.save",
+        [0x1f, 0x8b, ..] => "a gzip file; unpack it first",
+        _ if start.contains("git-lfs") => {
+            "a Git LFS pointer, not the checkpoint itself; fetch that with `git lfs pull`"
+        }
+        _ if start.contains("<html") || start.contains("<!doctype html") => {
+            "an HTML page, not a checkpoint; download the raw file, not the page that shows it"
+        }
+        _ => "not a PyTorch checkpoint (MACE .model or SevenNet .pth)",
+    })
+}

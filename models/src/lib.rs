@@ -1,0 +1,38 @@
+//! Models as data: the [`Program`], importers that lower checkpoints to it, and the catalogue of named models.
+//!
+//! Nothing in a checkpoint is ever run. What an importer does not understand, it refuses by name.
+
+mod checkpoint;
+mod irreps;
+mod mace;
+pub mod program;
+mod sevennet;
+pub mod source;
+
+use checkpoint::Checkpoint;
+pub use program::Program;
+
+/// Why some bytes are not a model that can be run.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum ImportError {
+    /// The file is something else.
+    #[error("it is {0}")]
+    NotACheckpoint(String),
+    /// The file is cut short, corrupt, or at odds with itself.
+    #[error("the checkpoint is damaged or laid out in an unknown way: {0}")]
+    Malformed(String),
+    /// The model has a part that mlipd cannot run.
+    #[error("mlipd does not support {0}")]
+    Unsupported(String),
+}
+
+type Result<T, E = ImportError> = std::result::Result<T, E>;
+
+/// Reads a MACE `.model` or a SevenNet `.pth` file.
+pub fn import(bytes: &[u8]) -> Result<Program> {
+    let checkpoint = Checkpoint::open(bytes)?;
+    let root = checkpoint.root();
+    let program = if root.is_dict() { sevennet::lower(&root)? } else { mace::lower(root)? };
+    program.check().map_err(ImportError::Malformed)?;
+    Ok(program)
+}

@@ -1,0 +1,86 @@
+//! MACE's symmetric contraction (Batatia and others, NeurIPS 2022), as a channel-wise polynomial.
+
+use std::collections::BTreeMap;
+
+use super::e3nn::Block;
+use super::module::Module;
+use crate::Result;
+use crate::checkpoint::Value;
+use crate::irreps::Irrep;
+use crate::program::{Graph, Operation, Parameter, PolynomialOrder, PolynomialTerm, Weights};
+
+/// Smaller coupling constants are the rounding noise of zeros.
+const NOISE: f64 = 1e-12;
+
+pub(super) fn lower(graph: &mut Graph, value: &Value, inputs: &[Block], elements: usize) -> Result<Vec<Block>> {
+    let module = Module::open(value, "mace", &["SymmetricContraction"])?;
+    let module = module.knowing(&["contractions", "internal_weights", "shared_weights"])?;
+    let (outputs, contractions) = (module.irreps("irreps_out")?, module.list("contractions")?);
+    if !module.irreps("irreps_in")?.into_iter().eq(inputs.iter().map(|block| (block.channels, block.irrep)))
+        || outputs.len() != contractions.len()
+    {
+        return Err(module.malformed("does not fit its input"));
+    }
+    let variables = inputs.iter().map(|block| block.irrep.components()).sum();
+    let block = |((channels, irrep), value): ((usize, Irrep), &Value)| {
+        let orders = orders(graph, value, Shape { components: irrep.components(), variables, elements, channels })?;
+        let operation = Operation::Polynomial { inputs: inputs.iter().map(|block| block.feature).collect(), orders };
+        Ok(Block { feature: graph.push(irrep.degree, channels, operation), irrep, channels })
+    };
+    outputs.into_iter().zip(&contractions).map(block).collect()
+}
+
+struct Shape {
+    components: usize,
+    variables: usize,
+    elements: usize,
+    channels: usize,
+}
+
+fn orders(graph: &mut Graph, value: &Value, shape: Shape) -> Result<Vec<PolynomialOrder>> {
+    // The three `graph` and `contractions` members are generated code for the formula that this file lowers.
+    let known = ["U_matrix_*", "weights*", "graph_opt_main", "contractions_weighting", "contractions_features"];
+    let module = Module::open(value, "mace", &["Contraction"])?.knowing(&known)?;
+    let lower_orders = Module::open(&module.field("weights")?, "torch", &["ParameterList"])?;
+    let correlation = module.field("correlation")?.count()?;
+    let mut orders = Vec::new();
+    for order in 1..=correlation {
+        let basis = module.field(&format!("U_matrix_{order}"))?.tensor()?;
+        // An order that cannot reach this irrep has a placeholder of zeros.
+        if basis.values.iter().all(|constant| constant == 0.0) {
+            continue;
+        }
+        let weights = match correlation - order {
+            0 => module.field("weights_max")?.tensor()?,
+            below => lower_orders.field(&(below - 1).to_string())?.tensor()?,
+        };
+        let rows = basis.shape.last().copied().unwrap_or(0);
+        let leading = (shape.components > 1).then_some(shape.components);
+        let expected = leading.into_iter().chain(std::iter::repeat_n(shape.variables, order)).chain([rows]);
+        if !basis.shape.iter().copied().eq(expected) || weights.shape != [shape.elements, rows, shape.channels] {
+            return Err(module
+                .unsupported(&format!("weights of shape {:?} on a basis of shape {:?}", weights.shape, basis.shape)));
+        }
+        let weights =
+            Weights::matrix(graph.add_parameter(weights), rows, shape.channels).by_element(rows * shape.channels);
+        orders.push(PolynomialOrder { weights, terms: symmetrise(&basis, order, shape.variables, rows) });
+    }
+    Ok(orders)
+}
+
+/// Adds up the entries of a `[component][factor]…[row]` tensor that are the same monomial.
+fn symmetrise(basis: &Parameter, order: usize, variables: usize, rows: usize) -> Vec<PolynomialTerm> {
+    let mut sums = BTreeMap::<_, f64>::new();
+    for (index, constant) in basis.values.iter().enumerate().filter(|(_, constant)| *constant != 0.0) {
+        let mut rest = index / rows;
+        let mut factors = Vec::with_capacity(order);
+        for _ in 0..order {
+            factors.push(rest % variables);
+            rest /= variables;
+        }
+        factors.sort_unstable();
+        *sums.entry((rest, factors, index % rows)).or_default() += constant;
+    }
+    let kept = sums.into_iter().filter(|(_, constant)| constant.abs() > NOISE || constant.is_nan());
+    kept.map(|((component, factors, row), constant)| PolynomialTerm { component, factors, row, constant }).collect()
+}

@@ -1,0 +1,101 @@
+//! A pickled `torch.nn.Module`, opened only as a class whose every part is known.
+
+use crate::checkpoint::Value;
+use crate::irreps::{Irrep, Irreps};
+use crate::{ImportError, Result};
+
+/// Where a module keeps what it computes with.
+const REGISTRIES: [&str; 3] = ["_modules", "_parameters", "_buffers"];
+
+pub(super) struct Module<'a> {
+    /// Its class, without the package.
+    pub class: &'a str,
+    state: Value<'a>,
+}
+
+impl<'a> Module<'a> {
+    /// Opens a module of one of `classes` from `package`, to be followed by [`Self::knowing`].
+    pub fn open(value: &Value<'a>, package: &str, classes: &[&str]) -> Result<Self> {
+        let name = value.name().ok_or_else(|| value.malformed("is not a PyTorch module"))?;
+        let class = name.rsplit('.').next().unwrap_or(name);
+        if name.split('.').next() != Some(package) || !classes.contains(&class) {
+            let place = if value.path().is_empty() { "as a model".to_owned() } else { format!("at {}", value.path()) };
+            let name = name.escape_debug();
+            return Err(ImportError::Unsupported(format!("{name} {place} (it knows {})", classes.join(", "))));
+        }
+        Ok(Self { class, state: value.state()? })
+    }
+
+    /// Refuses the module if it has a submodule, a tensor or a hook beyond `known`, in which a final `*`
+    /// matches any ending. So it does if an unknown option is switched on.
+    pub fn knowing(self, known: &[&str]) -> Result<Self> {
+        let is_known =
+            |name: &str| known.iter().any(|k| k.strip_suffix('*').map_or(*k == name, |start| name.starts_with(start)));
+        let mut members = Vec::new();
+        for registry in REGISTRIES {
+            members.extend(self.state.field(registry)?.entries()?.into_iter().filter(|(_, value)| !value.is_none()));
+        }
+        members.extend(self.state.entries()?.into_iter().filter(|(name, value)| {
+            let hook = ["_forward_hooks", "_forward_pre_hooks"].contains(name)
+                && value.pairs().is_ok_and(|hooks| !hooks.is_empty());
+            hook || (value.as_bool() == Some(true) && *name != "training" && !name.starts_with('_'))
+        }));
+        match members.iter().find(|(name, _)| !is_known(name)) {
+            Some((name, _)) => Err(self.unsupported(&name.escape_debug().to_string())),
+            None => Ok(self),
+        }
+    }
+
+    pub fn unsupported(&self, what: &str) -> ImportError {
+        let place = if self.state.path().is_empty() { String::new() } else { format!(" at {}", self.state.path()) };
+        ImportError::Unsupported(format!("{what} in the {}{place}", self.class))
+    }
+
+    pub fn malformed(&self, problem: &str) -> ImportError {
+        self.state.malformed(problem)
+    }
+
+    /// An attribute, a submodule or a tensor, unless it is absent or `None`. Releases differ in which it is.
+    pub fn get(&self, name: &str) -> Option<Value<'a>> {
+        let registered = || REGISTRIES.iter().find_map(|registry| self.state.get(registry)?.get(name));
+        let value = self.state.get(name).or_else(registered)?;
+        (!value.is_none()).then(|| value.named(self.state.path(), name))
+    }
+
+    pub fn field(&self, name: &str) -> Result<Value<'a>> {
+        self.get(name).ok_or_else(|| self.malformed(&format!("has no {name:?}")))
+    }
+
+    pub fn number(&self, name: &str) -> Result<f64> {
+        self.field(name)?.number()
+    }
+
+    pub fn flag(&self, name: &str, default: bool) -> Result<bool> {
+        self.get(name).map_or(Ok(default), |value| value.boolean())
+    }
+
+    /// The submodules, in order.
+    pub fn children(&self) -> Result<Vec<Value<'a>>> {
+        let children = self.state.field("_modules")?.entries()?;
+        Ok(children.into_iter().map(|(name, child)| child.named(self.state.path(), name)).collect())
+    }
+
+    /// The members of a `ModuleList`.
+    pub fn list(&self, name: &str) -> Result<Vec<Value<'a>>> {
+        Self::open(&self.field(name)?, "torch", &["ModuleList"])?.children()
+    }
+
+    pub fn irreps(&self, name: &str) -> Result<Irreps> {
+        let block = |block: &Value| {
+            let pair = block.argument(0)?;
+            let irrep = pair.item(1)?.argument(0)?;
+            let irrep = Irrep { degree: irrep.item(0)?.count()?, even: irrep.item(1)?.number()? > 0.0 };
+            if irrep.degree > 12 {
+                Err(block.malformed("has a degree above 12"))
+            } else {
+                Ok((pair.item(0)?.count()?, irrep))
+            }
+        };
+        self.field(name)?.argument(0)?.items()?.iter().map(block).collect()
+    }
+}

@@ -1,0 +1,205 @@
+//! A model as a short list of operations on per-atom features, with no trace of its architecture.
+//!
+//! The learned [`Parameter`]s are the checkpoint's, under its names. Operations refer to them through
+//! [`Weights`], which state each convention (layout, normalisation, sign) as plain constants.
+
+mod activation;
+mod check;
+mod radial;
+mod weights;
+
+pub use activation::{Activation, Function};
+pub use radial::{Basis, Envelope, RadialBasis, RadialLayer, Transform, Zbl};
+pub use weights::{Kind, Parameter, Strides, Values, Weights};
+
+/// An atom's energy is `reference + shift + scale × (Σ readouts + repulsion)`.
+#[derive(Debug, Clone)]
+pub struct Program {
+    /// The family that it came from, for people to read.
+    pub architecture: &'static str,
+    /// The atomic number of each element index.
+    pub elements: Vec<u32>,
+    /// The name of each head index.
+    pub heads: Vec<String>,
+    /// Atoms this far apart or more do not interact directly.
+    pub cutoff: f64,
+    /// The input of every radial network.
+    pub basis: RadialBasis,
+    /// The parameters and the operations.
+    pub graph: Graph,
+    /// Scalar features of one channel.
+    pub readouts: Vec<Feature>,
+    /// A pair repulsion.
+    pub repulsion: Option<Zbl>,
+    /// One number for each [`Kind`]; 1 if absent.
+    pub scale: Option<Weights>,
+    /// One number for each [`Kind`]; 0 if absent.
+    pub shift: Option<Weights>,
+    /// The energy of an isolated atom of each [`Kind`]; 0 if absent.
+    pub reference: Option<Weights>,
+}
+
+/// Operations, each after its inputs, and what they refer to.
+#[derive(Debug, Clone, Default)]
+pub struct Graph {
+    /// What [`Weights::parameter`] indexes.
+    pub parameters: Vec<Parameter>,
+    /// Functions of the radial basis, each a stack of dense layers.
+    pub networks: Vec<Vec<RadialLayer>>,
+    /// What a [`Feature`] indexes.
+    pub nodes: Vec<Node>,
+}
+
+/// The result of a node: for each atom, 2l + 1 components of some channels.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Feature(pub usize);
+
+/// An operation and the shape of its result.
+#[derive(Debug, Clone)]
+pub struct Node {
+    /// l
+    pub degree: usize,
+    /// The multiplicity.
+    pub channels: usize,
+    /// How it is computed.
+    pub operation: Operation,
+}
+
+/// How a feature follows from earlier ones.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub enum Operation {
+    /// The scalar 1. An embedding or a bias is a linear map of it.
+    One,
+    /// A sum of maps that mix channels and leave components alone.
+    Linear(Vec<Term>),
+    Convolution(Convolution),
+    /// A polynomial in the components of `inputs`, channel by channel.
+    Polynomial {
+        inputs: Vec<Feature>,
+        orders: Vec<PolynomialOrder>,
+    },
+    /// A function of each channel of a scalar.
+    Activation {
+        input: Feature,
+        activation: Activation,
+    },
+    /// Each channel of `input` times that channel of the scalar `gates`.
+    Gate {
+        input: Feature,
+        gates: Feature,
+    },
+    /// `input / (1 + density)`, where `density` is one scalar.
+    Normalise {
+        input: Feature,
+        density: Feature,
+    },
+}
+
+/// `input` times a matrix whose rows are its channels.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Term {
+    pub input: Feature,
+    pub weights: Weights,
+}
+
+/// `output[m₃, c] = Σ R[column + c](r) C[m₁, m₂, m₃] input[m₁, c] Y[m₂](r̂)` over an atom's neighbours.
+///
+/// r points from the atom to the neighbour, whose `input` is read. Y is the real spherical harmonic in
+/// e3nn's basis, with Σₘ Y² = 2l + 1.
+#[derive(Debug, Clone)]
+pub struct Convolution {
+    /// The neighbours' feature.
+    pub input: Feature,
+    /// The degree of Y.
+    pub harmonic: usize,
+    /// C, row-major.
+    pub coupling: Vec<f64>,
+    /// R, as an index into [`Graph::networks`].
+    pub network: usize,
+    /// The output of R that channel 0 reads.
+    pub column: usize,
+}
+
+/// Monomials whose coefficients come from one matrix of weights, with a column for each channel.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub struct PolynomialOrder {
+    pub weights: Weights,
+    pub terms: Vec<PolynomialTerm>,
+}
+
+/// `output[component, c] += constant × weights[row, c] × Π inputs[factor, c]`
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub struct PolynomialTerm {
+    pub component: usize,
+    /// Components counted through all inputs, in ascending order.
+    pub factors: Vec<usize>,
+    pub row: usize,
+    pub constant: f64,
+}
+
+impl Node {
+    /// 2l + 1
+    pub fn components(&self) -> usize {
+        2 * self.degree + 1
+    }
+}
+
+impl Operation {
+    /// The features that it reads.
+    pub fn inputs(&self) -> Vec<Feature> {
+        match self {
+            Self::One => Vec::new(),
+            Self::Linear(terms) => terms.iter().map(|term| term.input).collect(),
+            Self::Convolution(Convolution { input, .. }) | Self::Activation { input, .. } => vec![*input],
+            Self::Polynomial { inputs, .. } => inputs.clone(),
+            Self::Gate { input, gates: other } | Self::Normalise { input, density: other } => vec![*input, *other],
+        }
+    }
+}
+
+impl std::ops::Index<Feature> for Graph {
+    type Output = Node;
+
+    fn index(&self, feature: Feature) -> &Node {
+        &self.nodes[feature.0]
+    }
+}
+
+impl Graph {
+    pub(crate) fn push(&mut self, degree: usize, channels: usize, operation: Operation) -> Feature {
+        self.nodes.push(Node { degree, channels, operation });
+        Feature(self.nodes.len() - 1)
+    }
+
+    /// Adds an operation whose result has the shape of `like`.
+    pub(crate) fn push_like(&mut self, like: Feature, operation: Operation) -> Feature {
+        self.push(self[like].degree, self[like].channels, operation)
+    }
+
+    /// Adds a parameter, and returns its index.
+    pub(crate) fn add_parameter(&mut self, parameter: Parameter) -> usize {
+        self.parameters.push(parameter);
+        self.parameters.len() - 1
+    }
+
+    /// Adds a parameter that is used whole, as one row.
+    pub(crate) fn add_row(&mut self, parameter: Parameter) -> Weights {
+        let columns = parameter.values.len();
+        Weights::matrix(self.add_parameter(parameter), 1, columns)
+    }
+
+    /// Adds a radial network, and returns its index.
+    pub(crate) fn add_network(&mut self, layers: Vec<RadialLayer>) -> usize {
+        self.networks.push(layers);
+        self.networks.len() - 1
+    }
+
+    /// The matrix that some weights stand for, row-major.
+    pub fn matrix(&self, weights: &Weights, kind: Kind) -> Vec<f64> {
+        weights.read(&self.parameters[weights.parameter].values, kind)
+    }
+}
