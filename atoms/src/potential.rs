@@ -13,6 +13,9 @@ pub trait Potential: Send {
     /// Every system has passed [`Card::check_elements`] and [`Card::head`], and its neighbour list was built
     /// at the card's cutoff. A prediction does not depend on what else is in the batch.
     fn evaluate(&mut self, batch: &[System]) -> Vec<Prediction>;
+
+    /// Frees the working memory that it keeps from batch to batch.
+    fn release(&mut self);
 }
 
 /// One entry of a batch.

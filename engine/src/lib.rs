@@ -1,1 +1,7 @@
-//! x
+//! Runs a [`Program`](mlipd_models::Program). An executor knows operations, never architectures.
+
+pub mod cpu;
+mod dual;
+mod fold;
+mod radial;
+mod repulsion;

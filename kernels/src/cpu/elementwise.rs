@@ -1,48 +1,87 @@
-//! Operations that touch each feature once. They are bound by memory, so plain loops serve.
+//! Operations that touch each feature once. They are plain loops, compiled for each instruction set.
 //!
-//! `width` is the padded number of channels. The number of components follows from the lengths.
+//! The numbers of components and channels follow from the number of atoms and the lengths.
 
-use super::Real;
+use super::simd::Loop;
+use super::{InstructionSet, Real, Store};
 
-/// `output[m, c] = input[m, c] × factors[c]`, for each atom.
-pub fn multiply<T: Real>(width: usize, input: &[T], factors: &[T], output: &mut [T]) {
-    let block = input.len() / factors.len() * width;
-    assert_eq!(input.len(), output.len());
-    for ((input, factors), output) in input.chunks(block).zip(factors.chunks(width)).zip(output.chunks_mut(block)) {
-        for (input, output) in input.chunks(width).zip(output.chunks_mut(width)) {
-            output.iter_mut().zip(input).zip(factors).for_each(|((y, &x), &f)| *y = x * f);
-        }
+#[inline(always)]
+fn put<T: Real>(output: &mut [T], values: impl Iterator<Item = T>, store: Store) {
+    match store {
+        Store::Overwrite => output.iter_mut().zip(values).for_each(|(y, value)| *y = value),
+        Store::Add => output.iter_mut().zip(values).for_each(|(y, value)| *y += value),
     }
 }
 
-/// `output[m, c] += input[m, c] × factors[c]`, for each atom.
-pub fn multiply_add<T: Real>(width: usize, input: &[T], factors: &[T], output: &mut [T]) {
-    let block = input.len() / factors.len() * width;
+/// `output[m, c] = input[m, c] × factors[c]`, for each atom.
+pub fn multiply<T: Real>(
+    isa: InstructionSet,
+    atoms: usize,
+    (input, factors): (&[T], &[T]),
+    output: &mut [T],
+    store: Store,
+) {
+    let (block, width) = (input.len() / atoms, factors.len() / atoms);
     assert_eq!(input.len(), output.len());
-    for ((input, factors), output) in input.chunks(block).zip(factors.chunks(width)).zip(output.chunks_mut(block)) {
-        for (input, output) in input.chunks(width).zip(output.chunks_mut(width)) {
-            output.iter_mut().zip(input).zip(factors).for_each(|((y, &x), &f)| *y += x * f);
-        }
-    }
+    isa.run(Loop(
+        #[inline(always)]
+        || {
+            for ((input, factors), output) in
+                input.chunks(block).zip(factors.chunks(width)).zip(output.chunks_mut(block))
+            {
+                for (input, output) in input.chunks(width).zip(output.chunks_mut(width)) {
+                    put(output, input.iter().zip(factors).map(|(&x, &factor)| x * factor), store);
+                }
+            }
+        },
+    ));
+}
+
+/// `output[m, c] = input[m, c] × factor`, with one factor for each atom.
+pub fn scale<T: Real>(isa: InstructionSet, input: &[T], factors: &[T], output: &mut [T], store: Store) {
+    let block = input.len() / factors.len();
+    assert_eq!(input.len(), output.len());
+    isa.run(Loop(
+        #[inline(always)]
+        || {
+            for ((input, &factor), output) in input.chunks(block).zip(factors).zip(output.chunks_mut(block)) {
+                put(output, input.iter().map(|&x| x * factor), store);
+            }
+        },
+    ));
 }
 
 /// `output[c] += Σₘ a[m, c] × b[m, c]`, for each atom.
-pub fn contract_add<T: Real>(width: usize, a: &[T], b: &[T], output: &mut [T]) {
-    let block = a.len() / output.len() * width;
+pub fn contract_add<T: Real>(isa: InstructionSet, atoms: usize, (a, b): (&[T], &[T]), output: &mut [T]) {
+    let (block, width) = (a.len() / atoms, output.len() / atoms);
     assert_eq!(a.len(), b.len());
-    for ((a, b), output) in a.chunks(block).zip(b.chunks(block)).zip(output.chunks_mut(width)) {
-        for (a, b) in a.chunks(width).zip(b.chunks(width)) {
-            output.iter_mut().zip(a).zip(b).for_each(|((y, &a), &b)| *y += a * b);
-        }
-    }
+    isa.run(Loop(
+        #[inline(always)]
+        || {
+            for ((a, b), output) in a.chunks(block).zip(b.chunks(block)).zip(output.chunks_mut(width)) {
+                for (a, b) in a.chunks(width).zip(b.chunks(width)) {
+                    put(output, a.iter().zip(b).map(|(&a, &b)| a * b), Store::Add);
+                }
+            }
+        },
+    ));
 }
 
-/// Σ a × b over padded arrays, in a fixed order that vectorises.
-pub fn dot<T: Real>(a: &[T], b: &[T]) -> T {
-    let ((a, []), (b, [])) = (a.as_chunks::<8>(), b.as_chunks::<8>()) else { panic!("the arrays are not padded") };
-    let mut sums = [T::zero(); 8];
-    for (a, b) in a.iter().zip(b) {
-        (0..8).for_each(|lane| sums[lane] += a[lane] * b[lane]);
-    }
-    sums.into_iter().sum()
+/// `Σ a[m, c] × b[m, c]` of each atom, in a fixed order that vectorises.
+pub fn dots<T: Real>(isa: InstructionSet, atoms: usize, a: &[T], b: &[T]) -> Vec<T> {
+    let (block, mut results) = (a.len() / atoms, Vec::with_capacity(atoms));
+    assert!(a.len() == b.len() && block.is_multiple_of(8));
+    isa.run(Loop(
+        #[inline(always)]
+        || {
+            for (a, b) in a.chunks(block).zip(b.chunks(block)) {
+                let mut sums = [T::zero(); 8];
+                for (a, b) in a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0) {
+                    put(&mut sums, a.iter().zip(b).map(|(&a, &b)| a * b), Store::Add);
+                }
+                results.push(sums.into_iter().sum());
+            }
+        },
+    ));
+    results
 }

@@ -93,6 +93,20 @@ pub(super) trait Kernel: Sized {
     fn plain(self);
 }
 
+/// A plain loop that the compiler vectorises. The closure must be `#[inline(always)]`.
+pub(super) struct Loop<F>(pub F);
+
+impl<F: FnOnce()> Kernel for Loop<F> {
+    #[inline(always)]
+    fn simd<S: Simd>(self, _: S) {
+        self.0();
+    }
+
+    fn plain(self) {
+        self.0();
+    }
+}
+
 struct Vectorised<K>(K);
 
 impl<K: Kernel> WithSimd for Vectorised<K> {

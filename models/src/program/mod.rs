@@ -141,6 +141,14 @@ pub struct PolynomialTerm {
     pub constant: f64,
 }
 
+impl Program {
+    /// The `scale` of an atom's energy, and its `reference + shift`.
+    pub fn rescaling(&self, kind: Kind) -> (f64, f64) {
+        let number = |weights: Option<Weights>| weights.map(|weights| self.graph.matrix(&weights, kind)[0]);
+        (number(self.scale).unwrap_or(1.0), number(self.reference).unwrap_or(0.0) + number(self.shift).unwrap_or(0.0))
+    }
+}
+
 impl Node {
     /// 2l + 1
     pub fn components(&self) -> usize {

@@ -1,0 +1,129 @@
+//! The CPU executor.
+//!
+//! A batch is cut into tiles of a few atoms, and a program into phases that each begin with a layer's
+//! convolutions. A thread takes a tile through all steps of a phase, so what a phase alone needs stays in
+//! its cache. Threads meet only between phases, where atoms read their neighbours' features.
+
+mod arrays;
+mod per_kind;
+mod plan;
+mod reduce;
+mod slots;
+mod step;
+mod tiles;
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use mlipd_atoms::{Potential, Precision, Prediction, System};
+pub use mlipd_kernels::cpu::InstructionSet;
+use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
+use mlipd_models::Program;
+use rayon::prelude::*;
+
+use self::arrays::Arrays;
+use self::plan::{Phase, Plan};
+use self::step::Context;
+use self::tiles::{Tile, Tiles};
+
+/// Radial tables beyond this many bytes are dropped after a batch, and built again as they are needed.
+const TABLE_BYTES: usize = 1 << 30;
+
+/// A potential that runs `program` on rayon's current pool.
+pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
+    // The tolerance of the radial tables, relative to the functions' size.
+    match precision {
+        Precision::Float32 => Box::new(Executor::new(Plan::<f32>::new(program, isa, 1e-6))),
+        Precision::Float64 => Box::new(Executor::new(Plan::<f64>::new(program, isa, 1e-10))),
+    }
+}
+
+struct Executor<T> {
+    plan: Plan<T>,
+    memory: Memory<T>,
+}
+
+/// What is kept from batch to batch because fresh pages are dear.
+#[derive(Default)]
+struct Memory<T> {
+    tiles: Tiles<T>,
+    /// The batch-wide slots.
+    wide: Vec<Buffer<T>>,
+    /// One for each thread.
+    scratch: Vec<Mutex<Scratch<T>>>,
+}
+
+#[derive(Default)]
+struct Scratch<T> {
+    /// The slots that belong to one tile.
+    local: Buffer<T>,
+    edges: EdgeScratch<T>,
+    untabulated: Buffer<T>,
+}
+
+impl<T: Real> Potential for Executor<T> {
+    fn evaluate(&mut self, batch: &[System]) -> Vec<Prediction> {
+        self.memory.tiles.cut(&self.plan, batch);
+        // Entering the pool once spares every phase a wake-up. One tile is quickest where it is.
+        let predictions = match self.memory.tiles.all().len() {
+            0 | 1 => self.run(batch),
+            _ => rayon::scope(|_| self.run(batch)),
+        };
+        if self.plan.layers.iter().map(|layer| layer.table.bytes()).sum::<usize>() > TABLE_BYTES {
+            self.plan.layers.iter_mut().for_each(|layer| layer.table.clear());
+        }
+        predictions
+    }
+
+    fn release(&mut self) {
+        self.memory = Memory::default();
+    }
+}
+
+impl<T: Real> Executor<T> {
+    fn new(plan: Plan<T>) -> Self {
+        Self { plan, memory: Memory::default() }
+    }
+
+    fn run(&mut self, batch: &[System]) -> Vec<Prediction> {
+        let (plan, Memory { tiles, wide, scratch }) = (&self.plan, &mut self.memory);
+        tiles.gather_edges(plan, batch);
+        wide.resize_with(plan.slots.wide, Buffer::default);
+        for (buffer, width) in wide.iter_mut().zip(&plan.slots.widths) {
+            buffer.reuse(tiles.atoms() * width);
+        }
+        scratch.resize_with(rayon::current_num_threads(), Mutex::default);
+        for phase in &plan.phases {
+            let (shared, own) = arrays::split(wide, &plan.slots, &phase.steps, tiles.all());
+            tiles.all_mut().par_iter_mut().zip(own).with_max_len(1).for_each(|(tile, own)| {
+                let scratch = &scratch[rayon::current_thread_index().unwrap_or(0)];
+                let Scratch { local, edges, untabulated } =
+                    &mut *scratch.lock().unwrap_or_else(PoisonError::into_inner);
+                let arrays = Arrays::new(&plan.slots, tile.rows.clone(), (&shared, own), local);
+                run_phase(plan, phase, tile, arrays, (edges, untabulated));
+            });
+        }
+        reduce::predictions(plan, tiles, batch)
+    }
+}
+
+fn run_phase<T: Real>(
+    plan: &Plan<T>,
+    phase: &Phase<T>,
+    tile: &mut Tile<T>,
+    mut arrays: Arrays<T>,
+    (scratch, untabulated): (&mut EdgeScratch<T>, &mut Buffer<T>),
+) {
+    let Tile { runs, edges: geometry, gradients, energies, .. } = tile;
+    let edges = phase.layer.map(|(layer, pass)| {
+        let layer = &plan.layers[layer];
+        let knots = (layer.table.knots(&geometry.places, untabulated), layer.table.width());
+        Edges::new((plan.isa, pass), geometry.borrow(), &layer.harmonics, knots, scratch)
+    });
+    let mut context = Context { program: &plan.program, isa: plan.isa, runs, edges, energies };
+    for step in &phase.steps {
+        step.run(&mut context, &mut arrays);
+    }
+    if let (Some(edges), Some((_, Pass::Backward))) = (context.edges, phase.layer) {
+        edges.add_gradients(gradients);
+    }
+}

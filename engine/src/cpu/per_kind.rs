@@ -1,0 +1,135 @@
+//! Weights in the kernels' layout, packed for each head and element when an atom first needs them.
+
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+
+use mlipd_kernels::cpu::{self, Buffer, InstructionSet, Matrix, Monomial, Real, Store, padded};
+use mlipd_models::Program;
+use mlipd_models::program::{Feature, Kind, Operation, PolynomialOrder, Weights};
+
+/// One value for each kind that some weights tell apart.
+#[derive(Debug)]
+struct PerKind<V> {
+    /// How far the head and the element move through `values`.
+    strides: [usize; 2],
+    values: Vec<OnceLock<V>>,
+}
+
+impl<V> PerKind<V> {
+    fn new<'a>(program: &Program, weights: impl Iterator<Item = &'a Weights> + Clone) -> Self {
+        let by_head = weights.clone().any(|weights| weights.strides.head > 0);
+        let by_element = weights.into_iter().any(|weights| weights.strides.element > 0);
+        let elements = if by_element { program.elements.len() } else { 1 };
+        let count = elements * if by_head { program.heads.len() } else { 1 };
+        let strides = [usize::from(by_head) * elements, usize::from(by_element)];
+        Self { strides, values: (0..count).map(|_| OnceLock::new()).collect() }
+    }
+
+    fn index(&self, kind: Kind) -> usize {
+        kind.head * self.strides[0] + kind.element * self.strides[1]
+    }
+
+    fn get(&self, kind: Kind, pack: impl FnOnce() -> V) -> &V {
+        self.values[self.index(kind)].get_or_init(pack)
+    }
+}
+
+/// A sum of products of matrices, or its transpose.
+#[derive(Debug)]
+pub(super) struct LinearMap<T> {
+    products: Vec<Vec<Weights>>,
+    transposed: bool,
+    matrices: PerKind<Matrix<T>>,
+}
+
+impl<T: Real> LinearMap<T> {
+    pub fn new(program: &Program, products: &[Vec<Weights>], transposed: bool) -> Self {
+        Self { products: products.to_vec(), transposed, matrices: PerKind::new(program, products.iter().flatten()) }
+    }
+
+    /// Whether two kinds have the same matrix.
+    pub fn shares(&self, a: Kind, b: Kind) -> bool {
+        self.matrices.index(a) == self.matrices.index(b)
+    }
+
+    pub fn matrix(&self, program: &Program, isa: InstructionSet, kind: Kind) -> &Matrix<T> {
+        self.matrices.get(kind, || {
+            let terms: Vec<Vec<f64>> =
+                self.products.iter().map(|factors| product(program, isa, factors, kind)).collect();
+            let factors = &self.products[0];
+            let (rows, columns) = (factors[0].rows, factors[factors.len() - 1].columns);
+            let entry = |row, column| terms.iter().map(|term| term[row * padded::<f64>(columns) + column]).sum();
+            match self.transposed {
+                false => Matrix::new(rows, columns, entry),
+                true => Matrix::new(columns, rows, |column, row| entry(row, column)),
+            }
+        })
+    }
+}
+
+/// The product in float64, with padded rows.
+fn product(program: &Program, isa: InstructionSet, factors: &[Weights], kind: Kind) -> Vec<f64> {
+    let Weights { rows, columns, .. } = factors[0];
+    let mut result = vec![0.0; rows * padded::<f64>(columns)];
+    for (to, from) in
+        result.chunks_mut(padded::<f64>(columns)).zip(program.graph.matrix(&factors[0], kind).chunks(columns))
+    {
+        to[..columns].copy_from_slice(from);
+    }
+    factors[1..].iter().fold(result, |left, weights| {
+        let values = program.graph.matrix(weights, kind);
+        let right = Matrix::new(weights.rows, weights.columns, |row, column| values[row * weights.columns + column]);
+        let mut result = vec![0.0; rows * padded::<f64>(weights.columns)];
+        right.apply(isa, &left, &mut result, Store::Overwrite);
+        result
+    })
+}
+
+/// A polynomial whose terms are merged into one coefficient for each monomial and channel.
+#[derive(Debug)]
+pub(super) struct Polynomial<T> {
+    pub kernel: cpu::Polynomial,
+    feature: Feature,
+    /// For each order and each of its terms, the row of its monomial's coefficients.
+    rows: Vec<Vec<usize>>,
+    coefficients: PerKind<Buffer<T>>,
+}
+
+impl<T: Real> Polynomial<T> {
+    pub fn new(program: &Program, feature: Feature, inputs: &[Feature], orders: &[PolynomialOrder]) -> Self {
+        let monomials = orders.iter().map(|order| {
+            order.terms.iter().map(|term| Monomial { output: term.component, factors: term.factors.clone() })
+        });
+        let mut rows: BTreeMap<Monomial, usize> = monomials.clone().flatten().map(|monomial| (monomial, 0)).collect();
+        let node = &program.graph[feature];
+        let inputs: Vec<usize> = inputs.iter().map(|&input| program.graph[input].components()).collect();
+        let kernel = cpu::Polynomial::new(&inputs, node.components(), padded::<T>(node.channels), rows.keys().cloned());
+        rows.extend(kernel.monomials().iter().cloned().zip(0..));
+        let rows = monomials.map(|order| order.map(|monomial| rows[&monomial]).collect()).collect();
+        Self { kernel, feature, rows, coefficients: PerKind::new(program, orders.iter().map(|order| &order.weights)) }
+    }
+
+    pub fn coefficients(&self, program: &Program, kind: Kind) -> &[T] {
+        self.coefficients.get(kind, || {
+            let node = &program.graph[self.feature];
+            let Operation::Polynomial { orders, .. } = &node.operation else {
+                unreachable!("`new` was given its orders")
+            };
+            let width = padded::<T>(node.channels);
+            let mut sums = vec![0.0; self.kernel.monomials().len() * width];
+            for (order, rows) in orders.iter().zip(&self.rows) {
+                let weights = program.graph.matrix(&order.weights, kind);
+                for (term, row) in order.terms.iter().zip(rows) {
+                    let weights = &weights[term.row * node.channels..][..node.channels];
+                    sums[row * width..]
+                        .iter_mut()
+                        .zip(weights)
+                        .for_each(|(sum, weight)| *sum += term.constant * weight);
+                }
+            }
+            let mut packed = Buffer::zeros(sums.len());
+            packed.iter_mut().zip(sums).for_each(|(to, from)| *to = T::from_f64(from));
+            packed
+        })
+    }
+}

@@ -1,0 +1,63 @@
+//! Giving each array a slot of memory, which later arrays of the same width take over.
+
+use super::plan::Phase;
+
+/// An array that lives in one phase has a local slot, with rows for one tile. Others are batch-wide.
+#[derive(Debug)]
+pub(super) struct Slots {
+    /// Numbers an atom, for the batch-wide slots and then the local ones.
+    pub widths: Vec<usize>,
+    /// How many are batch-wide.
+    pub wide: usize,
+}
+
+/// The first and last use of an array, as (phase, step).
+type Life = [(usize, usize); 2];
+
+impl Slots {
+    /// Replaces the arrays that steps name, whose `widths` are given, by slots.
+    pub fn assign<T>(phases: &mut [Phase<T>], widths: &[usize]) -> Self {
+        let mut lives: Vec<Option<Life>> = vec![None; widths.len()];
+        for (index, phase) in phases.iter().enumerate() {
+            for (position, step) in phase.steps.iter().enumerate() {
+                for &array in step.reads.iter().chain(&step.writes) {
+                    lives[array].get_or_insert([(index, position); 2])[1] = (index, position);
+                }
+            }
+        }
+        let mut lives: Vec<(Life, usize)> =
+            (lives.into_iter().zip(0..)).filter_map(|(life, array)| Some((life?, array))).collect();
+        lives.sort_unstable();
+        let (wide, local): (Vec<_>, Vec<_>) = lives.into_iter().partition(|([first, last], _)| first.0 != last.0);
+        // Another tile may be anywhere in a phase, so a batch-wide array holds its slot for whole phases.
+        let wide = wide.into_iter().map(|([first, last], array)| ([(first.0, 0), (last.0, usize::MAX)], array));
+
+        let mut slots = Self { widths: Vec::new(), wide: 0 };
+        let mut assigned = vec![0; widths.len()];
+        slots.add(wide, widths, &mut assigned);
+        slots.wide = slots.widths.len();
+        slots.add(local, widths, &mut assigned);
+        for step in phases.iter_mut().flat_map(|phase| &mut phase.steps) {
+            step.reads.iter_mut().chain(&mut step.writes).for_each(|array| *array = assigned[*array]);
+        }
+        slots
+    }
+
+    /// Adds the slots that some arrays need, given in the order of their first use.
+    fn add(&mut self, lives: impl IntoIterator<Item = (Life, usize)>, widths: &[usize], assigned: &mut [usize]) {
+        let start = self.widths.len();
+        let mut busy_until = Vec::new();
+        for ([first, last], array) in lives {
+            let free =
+                (0..busy_until.len()).filter(|&n| busy_until[n] < first && self.widths[start + n] == widths[array]);
+            // The slot that was used last is the likeliest to be in the cache.
+            let slot = free.max_by_key(|&n| busy_until[n]).unwrap_or_else(|| {
+                self.widths.push(widths[array]);
+                busy_until.push(last);
+                busy_until.len() - 1
+            });
+            busy_until[slot] = last;
+            assigned[array] = start + slot;
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! The steps that a tile goes through.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use mlipd_kernels::cpu::{Edges, Gradients, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
+use mlipd_models::Program;
+use mlipd_models::program::{Activation, Function};
+
+use super::arrays::Arrays;
+use super::per_kind::{LinearMap, Polynomial};
+use super::tiles::Run;
+
+#[derive(Debug)]
+pub(super) struct Step<T> {
+    pub action: Action<T>,
+    pub reads: Vec<usize>,
+    pub writes: Vec<usize>,
+}
+
+/// Each is given as `reads → writes`, where `+` marks what is added to and g is the energy's gradient.
+#[derive(Debug)]
+pub(super) enum Action<T> {
+    /// `→ y`
+    Zero,
+    /// `→ y`
+    One,
+    /// `y →`, into the atoms' energies.
+    Readout,
+    /// `→ +g(y)` of a readout, which is the program's scale.
+    Seed,
+    /// `x → y`
+    Linear(LinearMap<T>, Store),
+    /// `x of all atoms → y`
+    Convolve(Path<T>),
+    /// `g(y) of all atoms, x → +g(x)`
+    ConvolveBackward(Path<T>),
+    /// `x… → y`
+    Polynomial(Arc<Polynomial<T>>),
+    /// `g(y), x… → +g(x)…`
+    PolynomialBackward(Arc<Polynomial<T>>),
+    /// `x → y, dy/dx`
+    Activate(Activation),
+    /// `x, factors → y`
+    Multiply(Store),
+    /// `a, b → +Σₘ a b`
+    Contract,
+    /// `x, density → x / (1 + density)`
+    Normalise(Store),
+    /// `g(y), y, density → +g(density)`
+    DensityBackward,
+}
+
+/// What a step needs of its tile, besides arrays.
+pub(super) struct Context<'a, T> {
+    pub program: &'a Program,
+    pub isa: InstructionSet,
+    pub runs: &'a [Run],
+    pub edges: Option<Edges<'a, T>>,
+    pub energies: &'a mut [f64],
+}
+
+impl<'a, T: Real> Context<'a, T> {
+    fn edges(&mut self) -> &mut Edges<'a, T> {
+        self.edges.as_mut().expect("a phase with convolutions has a layer")
+    }
+
+    /// Where some of the tile's atoms lie in an array.
+    fn part(&self, array: &[T], atoms: &Range<usize>) -> Range<usize> {
+        let width = array.len() / self.energies.len();
+        atoms.start * width..atoms.end * width
+    }
+
+    fn parts<'b>(&self, arrays: &'b Arrays<T>, slots: &[usize], atoms: &Range<usize>) -> Vec<&'b [T]> {
+        slots.iter().map(|&slot| arrays.rows(slot)).map(|array| &array[self.part(array, atoms)]).collect()
+    }
+
+    fn part_mut<'b>(&self, array: &'b mut [T], atoms: &Range<usize>) -> &'b mut [T] {
+        let part = self.part(array, atoms);
+        &mut array[part]
+    }
+}
+
+impl<T: Real> Step<T> {
+    pub fn run(&self, context: &mut Context<T>, arrays: &mut Arrays<T>) {
+        arrays.writing(&self.writes, |arrays, outputs| self.apply(context, arrays, outputs));
+    }
+
+    fn apply(&self, context: &mut Context<T>, arrays: &Arrays<T>, outputs: &mut [&mut [T]]) {
+        let (program, isa, atoms, line) = (context.program, context.isa, context.energies.len(), padded::<T>(1));
+        let read = |index: usize| arrays.rows(self.reads[index]);
+        match &self.action {
+            Action::Zero => outputs[0].fill(T::zero()),
+            Action::One => {
+                outputs[0].fill(T::zero());
+                outputs[0].iter_mut().step_by(line).for_each(|value| *value = T::one());
+            }
+            Action::Readout => {
+                context.energies.iter_mut().zip(read(0).chunks(line)).for_each(|(sum, row)| *sum += row[0].as_f64());
+            }
+            Action::Seed => {
+                for run in context.runs {
+                    let scale = T::from_f64(program.rescaling(run.kind).0);
+                    context.part_mut(outputs[0], &run.atoms).iter_mut().step_by(line).for_each(|value| *value += scale);
+                }
+            }
+            Action::Linear(map, store) => {
+                for runs in context.runs.chunk_by(|a, b| map.shares(a.kind, b.kind)) {
+                    let atoms = runs[0].atoms.start..runs[runs.len() - 1].atoms.end;
+                    let (input, output) =
+                        (&read(0)[context.part(read(0), &atoms)], context.part_mut(outputs[0], &atoms));
+                    map.matrix(program, isa, runs[0].kind).apply(isa, input, output, *store);
+                }
+            }
+            Action::Convolve(path) => path.forward(context.edges(), arrays.whole(self.reads[0]), outputs[0]),
+            Action::ConvolveBackward(path) => {
+                let features =
+                    Gradients { output: arrays.whole(self.reads[0]), input: read(1), input_gradient: outputs[0] };
+                path.backward(context.edges(), features);
+            }
+            Action::Polynomial(polynomial) => {
+                for Run { kind, atoms } in context.runs {
+                    let (inputs, output) =
+                        (context.parts(arrays, &self.reads, atoms), context.part_mut(outputs[0], atoms));
+                    polynomial.kernel.forward(isa, polynomial.coefficients(program, *kind), &inputs, output);
+                }
+            }
+            Action::PolynomialBackward(polynomial) => {
+                for Run { kind, atoms } in context.runs {
+                    let given = context.parts(arrays, &self.reads, atoms);
+                    let mut gradients: Vec<_> =
+                        outputs.iter_mut().map(|output| context.part_mut(output, atoms)).collect();
+                    let coefficients = polynomial.coefficients(program, *kind);
+                    polynomial.kernel.backward(isa, coefficients, (&given[1..], given[0]), &mut gradients);
+                }
+            }
+            Action::Activate(activation) => {
+                let [values, slopes] = outputs else { unreachable!("an activation writes two arrays") };
+                activate(isa, *activation, read(0), SiluOutputs { values, slopes });
+            }
+            Action::Multiply(store) => elementwise::multiply(isa, atoms, (read(0), read(1)), outputs[0], *store),
+            Action::Contract => elementwise::contract_add(isa, atoms, (read(0), read(1)), outputs[0]),
+            Action::Normalise(store) => {
+                let factors: Vec<T> =
+                    read(1).iter().step_by(line).map(|&density| (T::one() + density).recip()).collect();
+                elementwise::scale(isa, read(0), &factors, outputs[0], *store);
+            }
+            Action::DensityBackward => {
+                let overlaps = elementwise::dots(isa, atoms, read(0), read(1));
+                for ((gradient, density), overlap) in
+                    outputs[0].chunks_mut(line).zip(read(2).chunks(line)).zip(overlaps)
+                {
+                    gradient[0] -= overlap / (T::one() + density[0]);
+                }
+            }
+        }
+    }
+}
+
+fn activate<T: Real>(isa: InstructionSet, activation: Activation, input: &[T], outputs: SiluOutputs<T>) {
+    if activation.function == Function::Silu {
+        return silu(isa, T::from_f64(activation.scale), input, outputs);
+    }
+    for ((x, value), slope) in input.iter().zip(outputs.values).zip(outputs.slopes) {
+        let (y, derivative) = activation.evaluate(x.as_f64());
+        (*value, *slope) = (T::from_f64(y), T::from_f64(derivative));
+    }
+}

@@ -1,0 +1,98 @@
+//! Multiplying neighbouring linear maps together, where that saves work.
+
+use mlipd_models::Program;
+use mlipd_models::program::{Feature, Operation, Weights};
+
+/// `input` times a sum of products of matrices.
+#[derive(Debug, Clone)]
+pub(crate) struct Map {
+    pub input: Feature,
+    pub products: Vec<Vec<Weights>>,
+}
+
+/// A program whose linear operations are each replaced by a sum of [`Map`]s with distinct inputs.
+pub(crate) struct Folded<'a> {
+    pub program: &'a Program,
+    maps: Vec<Vec<Map>>,
+    /// Whether the energy depends on each node.
+    live: Vec<bool>,
+}
+
+fn merge(maps: &mut Vec<Map>, map: Map) {
+    match maps.iter_mut().find(|known| known.input == map.input) {
+        Some(known) => known.products.extend(map.products),
+        None => maps.push(map),
+    }
+}
+
+impl<'a> Folded<'a> {
+    pub fn new(program: &'a Program) -> Self {
+        let nodes = &program.graph.nodes;
+        let mut folded = Self { program, maps: vec![Vec::new(); nodes.len()], live: vec![false; nodes.len()] };
+        for (node, maps) in nodes.iter().zip(&mut folded.maps) {
+            if let Operation::Linear(terms) = &node.operation {
+                for term in terms {
+                    merge(maps, Map { input: term.input, products: vec![vec![term.weights]] });
+                }
+            }
+        }
+        // From the last to the first, so that a narrow readout is pulled as far forward as it can go.
+        for feature in (0..nodes.len()).rev().map(Feature) {
+            let users: Vec<Feature> =
+                folded.features().filter(|&user| folded.inputs(user).contains(&feature)).collect();
+            if program.readouts.contains(&feature) || !(users.is_empty() || folded.inline(feature, &users)) {
+                folded.live[feature.0] = true;
+            }
+        }
+        folded
+    }
+
+    /// The features that the energy depends on, each after its inputs.
+    pub fn features(&self) -> impl DoubleEndedIterator<Item = Feature> {
+        (0..self.live.len()).filter(|&index| self.live[index]).map(Feature)
+    }
+
+    /// The summands of a linear operation.
+    pub fn maps(&self, feature: Feature) -> &[Map] {
+        &self.maps[feature.0]
+    }
+
+    pub fn inputs(&self, feature: Feature) -> Vec<Feature> {
+        match &self.program.graph[feature].operation {
+            Operation::Linear(_) => self.maps(feature).iter().map(|map| map.input).collect(),
+            other => other.inputs(),
+        }
+    }
+
+    /// Makes `users` read the inputs of `feature` directly, if all are linear and that costs no more.
+    fn inline(&mut self, feature: Feature, users: &[Feature]) -> bool {
+        let graph = &self.program.graph;
+        if !users.iter().chain([&feature]).all(|&node| matches!(graph[node].operation, Operation::Linear(_))) {
+            return false;
+        }
+        // A product costs whole vectors of outputs.
+        let cost = |from: Feature, to: Feature| graph[from].channels * graph[to].channels.next_multiple_of(16);
+        let inner = self.maps[feature.0].clone();
+        let mut before: usize = inner.iter().map(|map| cost(map.input, feature)).sum();
+        let mut after = 0;
+        for &user in users {
+            let known = self.inputs(user);
+            before += cost(feature, user);
+            after +=
+                inner.iter().filter(|map| !known.contains(&map.input)).map(|map| cost(map.input, user)).sum::<usize>();
+        }
+        if after > before {
+            return false;
+        }
+        for user in users {
+            let maps = &mut self.maps[user.0];
+            let outer: Vec<_> = maps.extract_if(.., |map| map.input == feature).flat_map(|map| map.products).collect();
+            for map in &inner {
+                let products =
+                    map.products.iter().flat_map(|first| outer.iter().map(|then| [&first[..], then].concat()));
+                merge(maps, Map { input: map.input, products: products.collect() });
+            }
+        }
+        true
+    }
+}
