@@ -43,6 +43,9 @@ pub struct Prediction {
 }
 
 impl Prediction {
+    /// The names of the fields, as requests and cards give them.
+    pub const OUTPUTS: [&str; 4] = ["energy", "forces", "stress", "energies"];
+
     /// Whether every number is finite.
     pub fn is_finite(&self) -> bool {
         let vectors = self.forces.iter().flatten().chain(self.stress.iter().flatten());

@@ -1,2 +1,52 @@
-//! x
-fn main() {}
+//! The `mlipd` command: arguments in, text out.
+
+mod catalogue;
+mod eval;
+mod options;
+mod remote;
+mod serve;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::EnvFilter;
+
+/// Energies, forces and stresses from machine-learned interatomic potentials.
+#[derive(Parser)]
+#[command(name = "mlipd", version)]
+enum Command {
+    /// Serve models over gRPC
+    Serve(serve::Arguments),
+    /// Evaluate every frame of an extended XYZ file
+    Eval(eval::Arguments),
+    /// List the models that can be asked for by name
+    Models,
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    let filter = EnvFilter::builder().with_env_var("MLIPD_LOG").with_default_directive(LevelFilter::INFO.into());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter.from_env_lossy())
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let result = match command {
+        Command::Serve(arguments) => serve::run(arguments),
+        Command::Eval(arguments) => eval::run(arguments),
+        Command::Models => catalogue::run(),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has all that it wants.
+        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -45,13 +45,20 @@ impl Frame {
         self.info.iter().find(|entry| entry.key == key)?.value.as_deref()
     }
 
+    /// Removes what [`Self::set_prediction`] stores.
+    pub fn clear_prediction(&mut self) {
+        self.info.retain(|entry| !matches!(entry.key.as_str(), "mlipd_energy" | "mlipd_stress"));
+        self.columns.retain(|column| !matches!(column.name.as_str(), "mlipd_forces" | "mlipd_energies"));
+    }
+
     /// Stores a prediction as `mlipd_energy`, `mlipd_stress`, `mlipd_forces` and `mlipd_energies`,
     /// in place of an earlier one.
     pub fn set_prediction(&mut self, prediction: &Prediction) {
+        self.clear_prediction();
         self.set_info("mlipd_energy", Some(&join(&[prediction.energy])));
         self.set_info("mlipd_stress", prediction.stress.map(|stress| join(&stress)).as_deref());
-        self.set_column("mlipd_forces", 3, prediction.forces.as_flattened());
-        self.set_column("mlipd_energies", 1, &prediction.energies);
+        self.push_column("mlipd_forces", 3, prediction.forces.as_flattened());
+        self.push_column("mlipd_energies", 1, &prediction.energies);
     }
 
     /// Sets a key of the comment line, or removes it.
@@ -60,8 +67,7 @@ impl Frame {
         self.info.extend(value.map(|value| comment::Entry::new(key, value)));
     }
 
-    fn set_column(&mut self, name: &str, width: usize, values: &[f64]) {
-        self.columns.retain(|column| column.name != name);
+    fn push_column(&mut self, name: &str, width: usize, values: &[f64]) {
         self.columns.push(Column {
             name: name.to_owned(),
             kind: 'R',

@@ -32,7 +32,7 @@ const TABLE_BYTES: usize = 1 << 30;
 pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
     // The tolerance of the radial tables, relative to the functions' size.
     match precision {
-        Precision::Float32 => Box::new(Executor::new(Plan::<f32>::new(program, isa, 1e-6))),
+        Precision::Float32 => Box::new(Executor::new(Plan::<f32>::new(program, isa, 1e-7))),
         Precision::Float64 => Box::new(Executor::new(Plan::<f64>::new(program, isa, 1e-10))),
     }
 }

@@ -6,8 +6,9 @@ use mlipd_models::program::Envelope;
 /// No bond is shorter than this many Å, and some transforms have no derivative at zero.
 const SHORTEST: f64 = 0.5;
 
-/// About how many Å a segment spans. Each gets as many knots as it needs, and five rows more.
-const SEGMENT: f64 = 1.2;
+/// About the ratio of a segment's end to its start. Trained networks are roughest at short distances, and knots
+/// that are closer than need be magnify the rounding of slopes. Each segment costs five rows besides its knots.
+const SEGMENT: f64 = 1.4;
 
 /// Classes of pairs that share their radial functions, times segments of the distance.
 #[derive(Debug)]
@@ -59,8 +60,8 @@ impl Domain {
         for end in [joint, program.cutoff] {
             let start = bounds[bounds.len() - 1];
             if end > start {
-                let count = ((end - start) / SEGMENT).round().max(1.0) as usize;
-                bounds.extend((0..count).rev().map(|left| end - (end - start) * left as f64 / count as f64));
+                let count = (end / start).log(SEGMENT).round().max(1.0) as usize;
+                bounds.extend((0..count).rev().map(|left| end * (start / end).powf(left as f64 / count as f64)));
             }
         }
         Self { elements, classes, radii, bounds }

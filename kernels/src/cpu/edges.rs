@@ -166,6 +166,9 @@ impl<T: Real> Kernel for Prepare<'_, T> {
                     weights[SUPPORT + row][lane] = slope * inverse_steps[lane];
                 }
             }
+            let (values, slopes) = weights.split_at_mut(SUPPORT);
+            balance(values, 1.0);
+            balance(slopes, 0.0);
         }
         let outputs = harmonics.as_chunks_mut::<BLOCK>().0.chunks_exact_mut(self.harmonics.count() * self.pass.parts());
         for (directions, output) in self.directions.chunks(BLOCK).zip(outputs) {
@@ -192,6 +195,21 @@ impl<T: Real> Kernel for Prepare<'_, T> {
     #[inline(always)]
     fn simd<S: Simd>(self, _: S) {
         self.plain();
+    }
+}
+
+/// Makes rounded weights add up to `total` again, through the first, which is small and so has digits to spare.
+/// Their error is common to all channels, so it does not average out as other rounding does.
+#[inline(always)]
+fn balance<T: Real>(weights: &mut [Lanes<T>], total: f64) {
+    let mut rest = [total; BLOCK];
+    for row in 1..SUPPORT {
+        for lane in 0..BLOCK {
+            rest[lane] -= weights[row][lane].as_f64();
+        }
+    }
+    for lane in 0..BLOCK {
+        weights[0][lane] = T::from_f64(rest[lane]);
     }
 }
 

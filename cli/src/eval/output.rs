@@ -1,0 +1,111 @@
+//! The three forms that `mlipd eval` gives its results in.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use mlipd_atoms::Prediction;
+use mlipd_atoms::extxyz::Frame;
+use mlipd_atoms::vector::{Vector, norm};
+use serde::Serialize;
+
+pub enum Output {
+    Table,
+    Json,
+    /// The text is held until the end, so that an interrupted run leaves nothing behind.
+    File { path: PathBuf, text: Vec<u8> },
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Line {
+    Success { frame: usize, energy: f64, forces: Vec<Vector>, stress: Option<[f64; 6]>, energies: Vec<f64> },
+    Failure { frame: usize, error: String },
+}
+
+impl Output {
+    /// Finds out now, before any work, whether the file can be written.
+    pub fn file(path: &Path) -> anyhow::Result<Self> {
+        let probe = || match path.metadata() {
+            Ok(metadata) if metadata.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+            Ok(metadata) if !metadata.is_file() => Ok(()),
+            _ => tempfile::tempfile_in(folder(&target(path))).map(drop),
+        };
+        probe().with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self::File { path: path.to_owned(), text: Vec::new() })
+    }
+
+    pub fn is_file(&self) -> bool {
+        matches!(self, Self::File { .. })
+    }
+
+    pub fn write(&mut self, index: usize, mut frame: Frame, result: Result<Prediction, String>) -> io::Result<()> {
+        let mut out = BufWriter::new(io::stdout().lock());
+        match self {
+            Self::Table => row(&mut out, index, frame.structure().atoms(), result.ok())?,
+            Self::Json => {
+                let line = match result {
+                    Ok(Prediction { energy, energies, forces, stress }) => {
+                        Line::Success { frame: index, energy, forces, stress, energies }
+                    }
+                    Err(error) => Line::Failure { frame: index, error },
+                };
+                serde_json::to_writer(&mut out, &line)?;
+                writeln!(out)?;
+            }
+            Self::File { text, .. } => {
+                frame.set_info("mlipd_error", result.as_ref().err().map(String::as_str));
+                match &result {
+                    Ok(prediction) => frame.set_prediction(prediction),
+                    Err(_) => frame.clear_prediction(),
+                }
+                frame.write(text)?;
+            }
+        }
+        out.flush()
+    }
+
+    pub fn finish(self) -> anyhow::Result<()> {
+        let Self::File { path, text } = self else { return Ok(()) };
+        replace(&path, &text).with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn row(out: &mut impl Write, index: usize, atoms: usize, prediction: Option<Prediction>) -> io::Result<()> {
+    const GPA: f64 = 160.217_663_4;
+    if index == 0 {
+        writeln!(out, "frame   atoms       energy (eV)  largest force (eV/Å)  pressure (GPa)")?;
+    }
+    let Some(Prediction { energy, forces, stress, .. }) = prediction else {
+        return writeln!(out, "{index:5} {atoms:7} {:>17}", "failed");
+    };
+    let force = forces.into_iter().map(norm).fold(0.0, f64::max);
+    let pressure = stress.map_or("-".into(), |[xx, yy, zz, ..]| format!("{:.4}", -(xx + yy + zz) / 3.0 * GPA));
+    writeln!(out, "{index:5} {atoms:7} {energy:17.6} {force:21.6} {pressure:>15}")
+}
+
+/// The file that a path leads to, through any links.
+fn target(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+}
+
+fn folder(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Replaces a file whole or not at all. A pipe or a device is written to, never replaced.
+fn replace(path: &Path, text: &[u8]) -> io::Result<()> {
+    let old = fs::metadata(path).ok();
+    if old.as_ref().is_some_and(|old| !old.is_file()) {
+        return File::create(path)?.write_all(text);
+    }
+    let path = target(path);
+    let permissions = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
+    let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder(&path))?;
+    file.write_all(text)?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    Ok(())
+}

@@ -1,0 +1,21 @@
+"""Energies, forces and stresses from an mlipd server, in eV and Å."""
+
+from ._calculator import RemoteCalculator
+from ._client import Client
+from ._errors import Error, InvalidRequestError, LimitError, ServerError, UnavailableError
+from ._local import LocalServer, local_server
+from ._results import ModelCard, Prediction
+
+__all__ = [
+    "Client",
+    "Error",
+    "InvalidRequestError",
+    "LimitError",
+    "LocalServer",
+    "ModelCard",
+    "Prediction",
+    "RemoteCalculator",
+    "ServerError",
+    "UnavailableError",
+    "local_server",
+]

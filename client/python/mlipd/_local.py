@@ -1,0 +1,116 @@
+"""A server that belongs to this process."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from collections import deque
+from importlib import metadata
+from pathlib import Path
+from typing import IO
+
+from ._errors import ServerError
+
+_READY = "listening on "
+
+# Held here so that a server lives on when its caller keeps nothing but the address.
+_running: set["LocalServer"] = set()
+
+
+class LocalServer:
+    """What `local_server` returns. The server stops at `close`, after a `with` block, or when this process ends."""
+
+    address: str
+    """`127.0.0.1:PORT`"""
+
+    def __init__(self, arguments: list[str]) -> None:
+        # The server exits when its input closes, which the kernel sees to even if this process is killed. In a
+        # session of its own it is spared the Ctrl-C that interrupts a notebook's cell.
+        self._process = subprocess.Popen(
+            [_executable(), "serve", "--listen=127.0.0.1:0", "--exit-with-stdin", *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env={"MLIPD_LOG": "warn", **os.environ},
+            start_new_session=True,
+            bufsize=0,
+        )
+        assert self._process.stdin and self._process.stdout and self._process.stderr
+        self._lifeline = self._process.stdin
+        _running.add(self)
+        log: deque[str] = deque(maxlen=20)
+        relay = threading.Thread(target=_relay, args=(self._process.stderr, log), daemon=True)
+        relay.start()
+        try:
+            with self._process.stdout as output:
+                line = output.readline().decode()
+            if not line.startswith(_READY):
+                status = self._process.wait()
+                relay.join()
+                errors = [entry.removeprefix("error: ") for entry in log if entry.startswith("error: ")]
+                raise ServerError((errors[-1] if errors else "".join(log)).strip() or f"mlipd ended with {status}")
+        except BaseException:
+            self.close()
+            raise
+        self.address = line.removeprefix(_READY).strip()
+
+    @property
+    def pid(self) -> int:
+        """The server's process id."""
+        return self._process.pid
+
+    def close(self) -> None:
+        """Stops the server, and waits until it has gone."""
+        if self in _running:
+            _running.discard(self)
+            self._lifeline.close()
+            self._process.kill()
+            self._process.wait()
+
+    def __enter__(self) -> "LocalServer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def local_server(
+    model: str | os.PathLike[str] = "7net-0", dtype: str = "float32", threads: int | None = None
+) -> LocalServer:
+    """Starts a server on a free loopback port, and returns once it is ready.
+
+    `model` is a name from `mlipd models`, a path or a URL. `threads` defaults to the cores that this process may use.
+    """
+    options = {"model": os.fspath(model), "dtype": dtype, "threads": threads}
+    return LocalServer([f"--{name}={value}" for name, value in options.items() if value is not None])
+
+
+def _executable() -> str:
+    """The command that was installed with this package, which need not be on the path."""
+    installed = [Path(file.locate()) for file in metadata.files("mlipd") or [] if file.name == "mlipd"]
+    # `pip install --target` puts commands beside the package, and records them elsewhere.
+    for path in [Path(__file__).parents[1] / "bin" / "mlipd", *installed]:
+        if path.is_file():
+            return str(path)
+    if found := shutil.which("mlipd"):
+        return found
+    raise ServerError("the mlipd command is missing; install the package again")
+
+
+def _relay(source: IO[bytes], log: deque[str]) -> None:
+    """Passes on the server's warnings and download messages, and keeps the last in case it fails."""
+    with source:
+        for line in source:
+            log.append(line.decode(errors="replace"))
+            if not line.startswith(b"error: "):
+                print(log[-1], end="", file=sys.stderr)
+
+
+def _disown() -> None:
+    """A forked child must neither keep its parent's servers alive nor stop them."""
+    while _running:
+        _running.pop()._lifeline.close()
+
+
+os.register_at_fork(after_in_child=_disown)

@@ -1,0 +1,125 @@
+//! One model's queue. Its worker takes whatever waits, so a lone request never waits for company.
+
+mod packing;
+mod worker;
+
+use std::io;
+use std::sync::{Arc, mpsc};
+
+use mlipd_atoms::{Card, Potential, Prediction, Structure};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use self::worker::Worker;
+use crate::RequestError;
+
+/// In a queue a request counts as this many atoms more than it has, so that small ones are bounded too.
+const REQUEST_ATOMS: usize = 8;
+
+/// The bounds on one model's work.
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    /// A structure with more atoms is refused.
+    pub atoms: usize,
+    /// A structure with more edges is refused.
+    pub edges: usize,
+    /// A batch of several structures has at most this many atoms.
+    pub batch_atoms: usize,
+    /// A batch of several structures has at most this many edges.
+    pub batch_edges: usize,
+    /// The atoms that may be waiting or running. A larger structure has the queue to itself.
+    pub queue_atoms: u32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        // A larger batch is no faster on a CPU, and keeps its first request waiting for longer.
+        Self { atoms: 250_000, edges: 40_000_000, batch_atoms: 1024, batch_edges: 32_768, queue_atoms: 1_000_000 }
+    }
+}
+
+/// The permits that a structure takes of a queue that has `capacity`.
+pub(crate) fn permits(atoms: usize, capacity: u32) -> u32 {
+    (atoms + REQUEST_ATOMS).min(capacity as usize) as u32
+}
+
+/// A prediction, and the number of structures in its batch.
+pub type Outcome = Result<(Prediction, usize), RequestError>;
+
+/// A structure that its model covers, with the index of a head.
+#[derive(Debug)]
+pub struct Checked {
+    structure: Structure,
+    head: usize,
+}
+
+/// The way back to a caller, and its share of the queue.
+struct Reply {
+    sender: oneshot::Sender<Outcome>,
+    permit: OwnedSemaphorePermit,
+}
+
+impl Reply {
+    fn send(self, outcome: Outcome) {
+        // First, so that a caller who has its answer finds the room that it took.
+        drop(self.permit);
+        // A caller that has gone needs no answer.
+        drop(self.sender.send(outcome));
+    }
+}
+
+/// Merges requests from all callers into batches for one model, which runs on a thread of its own.
+#[derive(Debug)]
+pub struct InferenceBatcher {
+    card: Arc<Card>,
+    limits: Limits,
+    room: Arc<Semaphore>,
+    /// Bounded by `room`.
+    queue: mpsc::Sender<(Checked, Reply)>,
+}
+
+impl InferenceBatcher {
+    /// Starts the worker, which ends when the batcher is dropped.
+    pub fn new(card: Card, potential: Box<dyn Potential>, limits: Limits) -> io::Result<Self> {
+        let (card, (queue, receiver)) = (Arc::new(card), mpsc::channel());
+        let worker = Worker::new(card.clone(), potential, limits, receiver);
+        std::thread::Builder::new().name("batcher".into()).spawn(|| worker.run())?;
+        Ok(Self { card, limits, room: Arc::new(Semaphore::new(limits.queue_atoms as usize)), queue })
+    }
+
+    /// The model's card.
+    pub fn card(&self) -> &Card {
+        &self.card
+    }
+
+    /// Refuses what can be refused without a neighbour list.
+    pub fn check(&self, structure: Structure, head: Option<&str>) -> Result<Checked, RequestError> {
+        if structure.atoms() > self.limits.atoms {
+            return Err(RequestError::TooManyAtoms { atoms: structure.atoms(), limit: self.limits.atoms });
+        }
+        self.card.check_elements(&structure)?;
+        Ok(Checked { structure, head: self.card.head(head)? })
+    }
+
+    /// Queues a request, or refuses it if the queue is full. Dropping the future withdraws the request.
+    pub fn try_submit(&self, request: Checked) -> Result<impl Future<Output = Outcome> + use<>, RequestError> {
+        let permit = self.room.clone().try_acquire_many_owned(self.permits(&request));
+        Ok(self.enqueue(request, permit.map_err(|_| RequestError::QueueFull(self.card.name.clone()))?))
+    }
+
+    /// Queues a request once there is room. Dropping either future withdraws the request.
+    pub async fn submit(&self, request: Checked) -> impl Future<Output = Outcome> + use<> {
+        let permit = self.room.clone().acquire_many_owned(self.permits(&request)).await;
+        self.enqueue(request, permit.expect("the semaphore is never closed"))
+    }
+
+    fn permits(&self, request: &Checked) -> u32 {
+        permits(request.structure.atoms(), self.limits.queue_atoms)
+    }
+
+    fn enqueue(&self, request: Checked, permit: OwnedSemaphorePermit) -> impl Future<Output = Outcome> + use<> {
+        let (card, (sender, receiver)) = (self.card.clone(), oneshot::channel());
+        // If the worker has gone, so has the sender, and the future reports that.
+        drop(self.queue.send((request, Reply { sender, permit })));
+        async move { receiver.await.unwrap_or_else(|_| Err(RequestError::Fault(card.name.clone()))) }
+    }
+}

@@ -1,0 +1,110 @@
+//! The thread that builds neighbour lists, forms batches and runs one model.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use mlipd_atoms::{Card, NeighbourList, Potential, System};
+use rayon::prelude::*;
+
+use super::packing::pack;
+use super::{Checked, Limits, Reply};
+use crate::RequestError;
+
+/// After this long with no request, the model's working memory is freed.
+const IDLE: Duration = Duration::from_secs(2);
+
+/// Atoms whose neighbour lists are worth handing to another thread.
+const ATOMS_A_TASK: usize = 128;
+
+pub(super) struct Worker {
+    card: Arc<Card>,
+    potential: Box<dyn Potential>,
+    limits: Limits,
+    queue: Receiver<(Checked, Reply)>,
+    /// Those with a neighbour list, in the order of their arrival.
+    ready: VecDeque<(System, Reply)>,
+}
+
+impl Worker {
+    pub fn new(card: Arc<Card>, potential: Box<dyn Potential>, limits: Limits, queue: Receiver<(Checked, Reply)>) -> Self {
+        Self { card, potential, limits, queue, ready: VecDeque::new() }
+    }
+
+    pub fn run(mut self) {
+        while let Some(requests) = self.take() {
+            self.prepare(requests);
+            self.ready.retain(|(_, reply)| !reply.sender.is_closed());
+            let sizes = self.ready.iter().map(|(system, _)| (system.structure.atoms(), system.neighbours.edges()));
+            let (batch, replies): (Vec<_>, Vec<_>) = self.ready.drain(..pack(sizes, &self.limits)).unzip();
+            if !batch.is_empty() {
+                self.evaluate(&batch, replies);
+            }
+        }
+    }
+
+    /// Up to a batch of what waits. It blocks only when there is nothing to do, until the batcher has gone.
+    fn take(&mut self) -> Option<Vec<(Checked, Reply)>> {
+        let mut requests = Vec::new();
+        if self.ready.is_empty() {
+            requests.push(match self.queue.recv_timeout(IDLE) {
+                Ok(request) => request,
+                Err(RecvTimeoutError::Disconnected) => return None,
+                Err(RecvTimeoutError::Timeout) => {
+                    self.potential.release();
+                    self.queue.recv().ok()?
+                }
+            });
+        }
+        let held = self.ready.iter().map(|(system, _)| &system.structure);
+        let held = held.chain(requests.iter().map(|(request, _)| &request.structure));
+        let mut atoms: usize = held.map(|structure| structure.atoms()).sum();
+        while atoms < self.limits.batch_atoms
+            && let Ok(request) = self.queue.try_recv()
+        {
+            atoms += request.0.structure.atoms();
+            requests.push(request);
+        }
+        requests.retain(|(_, reply)| !reply.sender.is_closed());
+        Some(requests)
+    }
+
+    fn prepare(&mut self, requests: Vec<(Checked, Reply)>) {
+        let (card, edges) = (&self.card, self.limits.edges);
+        let atoms: usize = requests.iter().map(|(request, _)| request.structure.atoms()).sum();
+        let at_once = (requests.len() * ATOMS_A_TASK).div_ceil(atoms.max(1));
+        let search = |(request, _): &(Checked, Reply)| {
+            let found = catch_unwind(|| NeighbourList::new(&request.structure, card.cutoff, edges));
+            Ok(found.map_err(|_| RequestError::Fault(card.name.clone()))??)
+        };
+        let lists: Vec<Result<_, RequestError>> = requests.par_iter().with_min_len(at_once).map(search).collect();
+        for ((Checked { structure, head }, reply), list) in requests.into_iter().zip(lists) {
+            match list {
+                Ok(neighbours) => self.ready.push_back((System { structure, neighbours, head }, reply)),
+                Err(error) => reply.send(Err(error)),
+            }
+        }
+    }
+
+    fn evaluate(&mut self, batch: &[System], replies: Vec<Reply>) {
+        let Ok(predictions) = catch_unwind(AssertUnwindSafe(|| self.potential.evaluate(batch))) else {
+            // The working memory is all that a panic can leave half written.
+            self.potential.release();
+            for (system, reply) in batch.chunks(1).zip(replies) {
+                match batch.len() {
+                    1 => reply.send(Err(RequestError::Fault(self.card.name.clone()))),
+                    _ => self.evaluate(system, vec![reply]),
+                }
+            }
+            return;
+        };
+        for (prediction, reply) in predictions.into_iter().zip(replies) {
+            reply.send(match prediction.is_finite() {
+                true => Ok((prediction, batch.len())),
+                false => Err(RequestError::NotFinite(self.card.name.clone())),
+            });
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What can go wrong, and the gRPC code of each.
+
+use mlipd_atoms::{CardError, NeighbourError, Prediction};
+use mlipd_models::source::SourceError;
+use mlipd_proto::MessageError;
+use tonic::{Code, Status};
+
+/// A status travels in an HTTP/2 header. Clients allow 8 kB of those, and a byte may be escaped as three.
+const MAX_MESSAGE_BYTES: usize = 2000;
+
+/// Why a request got no prediction.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum RequestError {
+    #[error(transparent)]
+    Message(#[from] MessageError),
+    #[error(transparent)]
+    Card(#[from] CardError),
+    #[error(transparent)]
+    Neighbours(#[from] NeighbourError),
+    #[error("this server has no model {name:?} (its models are {models:?})")]
+    UnknownModel { name: String, models: Vec<String> },
+    #[error("this server has several models, so name one of {models:?}")]
+    MissingModel { models: Vec<String> },
+    #[error("this server has no term {0:?}")]
+    UnknownTerm(String),
+    #[error("there is no output {0:?} (the outputs are {outputs:?})", outputs = Prediction::OUTPUTS)]
+    UnknownOutput(String),
+    #[error("the structure has {atoms} atoms, more than this server's limit of {limit}")]
+    TooManyAtoms { atoms: usize, limit: usize },
+    #[error("the queue of model {0:?} is full; try again later")]
+    QueueFull(String),
+    #[error("the result of model {0:?} for this structure is not finite; look for atoms that are too close")]
+    NotFinite(String),
+    #[error("model {0:?} failed on this structure, which is a fault in mlipd; the server's log has the details")]
+    Fault(String),
+}
+
+impl From<RequestError> for Status {
+    fn from(error: RequestError) -> Self {
+        use RequestError::*;
+        let code = match error {
+            Message(_) | Card(_) | MissingModel { .. } | UnknownTerm(_) | UnknownOutput(_) | NotFinite(_) => {
+                Code::InvalidArgument
+            }
+            Neighbours(NeighbourError::Coincident { .. }) => Code::InvalidArgument,
+            Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
+                Code::ResourceExhausted
+            }
+            TooManyAtoms { .. } => Code::ResourceExhausted,
+            UnknownModel { .. } => Code::NotFound,
+            QueueFull(_) => Code::Unavailable,
+            Fault(_) => Code::Internal,
+        };
+        let message = error.to_string();
+        let end = (0..=MAX_MESSAGE_BYTES).rfind(|&end| message.is_char_boundary(end)).unwrap_or(0);
+        Self::new(code, &message[..end])
+    }
+}
+
+/// The start of a name that a client sent, short enough to repeat in a message.
+pub(crate) fn excerpt(name: &str) -> String {
+    name.chars().take(100).collect()
+}
+
+/// Why a model cannot be served.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum LoadError {
+    #[error("cannot load the model {origin}: {error}")]
+    Source { origin: String, error: SourceError },
+    #[error("two models are named {0:?}; give one another name, as NAME=SOURCE")]
+    SameName(String),
+    #[error("cannot start a thread: {0}")]
+    Thread(std::io::Error),
+}
