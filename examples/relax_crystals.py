@@ -1,11 +1,15 @@
-"""Relax 32 crystals at once with ASE, each in its own thread, against one server.
+"""Relax 32 crystals at once with ASE, each in a process of its own, against one server.
 
-ASE's optimisers know nothing of batches. The server merges whatever the threads are waiting for.
+ASE's optimisers know nothing of batches. The server merges whatever the processes are waiting for.
 """
 
+import multiprocessing
+import os
 import statistics
 import time
-from concurrent.futures import ThreadPoolExecutor, as_completed
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 
 from ase import Atoms
@@ -18,6 +22,7 @@ import mlipd
 CRYSTALS = {"Cu": ("fcc", 3.61), "MgO": ("rocksalt", 4.21), "Si": ("diamond", 5.43), "NaCl": ("rocksalt", 5.64)}
 COPIES = 8
 REPEATS = 3
+FMAX = 0.01
 
 
 @dataclass
@@ -36,12 +41,27 @@ def rattled_crystals() -> list[tuple[str, Atoms]]:
     return crystals
 
 
+def optimiser(atoms: Atoms) -> LBFGS:
+    # SciPy warns of errors of 1e-13 in the filter's matrix logarithm.
+    warnings.filterwarnings("ignore", "logm result may be inaccurate")
+    return LBFGS(FrechetCellFilter(atoms), logfile=None)  # type: ignore[arg-type]
+
+
 def relax(name: str, atoms: Atoms, address: str) -> Relaxation:
     atoms.calc = calculator = mlipd.RemoteCalculator(address)
-    batch_sizes: list[int] = []
-    optimiser = LBFGS(FrechetCellFilter(atoms), logfile=None)  # type: ignore[arg-type]
-    optimiser.attach(lambda: batch_sizes.append(calculator.batch_size or 0))
-    return Relaxation(name, atoms, bool(optimiser.run(fmax=0.01, steps=500)), batch_sizes)
+    steps = [(converged, calculator.batch_size or 0) for converged in optimiser(atoms).irun(FMAX, steps=500)]
+    return Relaxation(name, atoms, converged=steps[-1][0], batch_sizes=[size for _, size in steps])
+
+
+def relax_all(crystals: list[tuple[str, Atoms]], address: str) -> Iterator[Relaxation]:
+    """The relaxations, as they finish."""
+    # The matrices are 3 × 3, and a thread pool in each process would only take cores from the server.
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["ase.build", "ase.filters", "ase.optimize", "mlipd", "scipy.sparse.linalg"])
+    with ProcessPoolExecutor(len(crystals), context) as pool:
+        for future in as_completed([pool.submit(relax, name, atoms, address) for name, atoms in crystals]):
+            yield future.result()
 
 
 def describe(result: Relaxation) -> str:
@@ -57,13 +77,13 @@ def describe(result: Relaxation) -> str:
 
 def main() -> None:
     crystals = rattled_crystals()
-    with mlipd.local_server("7net-0") as server, ThreadPoolExecutor(len(crystals)) as pool:
+    with mlipd.local_server("7net-0") as server:
         print(f"Relaxing {len(crystals)} rattled crystals at once with 7net-0, served at {server.address}")
         start = time.perf_counter()
         results = []
-        for future in as_completed([pool.submit(relax, name, atoms, server.address) for name, atoms in crystals]):
-            results.append(future.result())
-            print(f"[{len(results):2}/{len(crystals)}] {describe(results[-1])}", flush=True)
+        for result in relax_all(crystals, server.address):
+            results.append(result)
+            print(f"[{len(results):2}/{len(crystals)}] {describe(result)}", flush=True)
         seconds = time.perf_counter() - start
     # A batch of n structures is reported n times.
     sizes = [size for result in results for size in result.batch_sizes]

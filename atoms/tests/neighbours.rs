@@ -1,7 +1,7 @@
-//! The cell list against brute force.
+//! The cell list against brute force, and against ASE.
 
 use mlipd_atoms::vector::{Vector, add, combine, cross, determinant, dot, norm, subtract};
-use mlipd_atoms::{Cell, NeighbourError, NeighbourList, Structure};
+use mlipd_atoms::{Cell, NeighbourError, NeighbourList, Structure, extxyz};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -139,4 +139,19 @@ fn the_edge_limit_is_exact() {
         NeighbourList::new(&copper, 5.0, 41).unwrap_err(),
         NeighbourError::TooManyEdges { limit: 41, cutoff: 5.0 }
     );
+}
+
+#[test]
+fn ase_finds_the_same_neighbours() {
+    let frames = extxyz::read(include_bytes!("fixtures/ase_neighbours.extxyz")).unwrap();
+    assert_eq!(frames.len(), 24);
+    for frame in frames {
+        let numbers = |key| frame.info(key).unwrap().split(' ').map(|x| x.parse().unwrap()).collect::<Vec<f64>>();
+        let list = search(frame.structure(), numbers("cutoff")[0]).unwrap();
+        for (atom, (count, digest)) in numbers("counts").into_iter().zip(numbers("digests")).enumerate() {
+            let terms = list.of(atom).iter().map(|n| f64::from(n.atom + 1) * dot(n.vector, [0.3, -0.2, 0.1]).exp());
+            assert_eq!(list.of(atom).len() as f64, count);
+            assert!((terms.sum::<f64>() - digest).abs() <= 1e-10 * digest);
+        }
+    }
 }

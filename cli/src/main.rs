@@ -1,10 +1,11 @@
 //! The `mlipd` command: arguments in, text out.
 
+mod bench;
 mod catalogue;
 mod eval;
 mod options;
-mod remote;
 mod serve;
+mod target;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -23,6 +24,8 @@ enum Command {
     Eval(eval::Arguments),
     /// List the models that can be asked for by name
     Models,
+    /// Measure speed on this machine, or that of a server
+    Bench(bench::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -39,6 +42,7 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Eval(arguments) => eval::run(arguments),
         Command::Models => catalogue::run(),
+        Command::Bench(arguments) => bench::run(arguments),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -89,7 +89,10 @@ impl Models {
         }
     }
 
-    pub(crate) fn check(&self, request: EvaluateRequest) -> Result<(&InferenceBatcher, Checked, Remarks), RequestError> {
+    pub(crate) fn check(
+        &self,
+        request: EvaluateRequest,
+    ) -> Result<(&InferenceBatcher, Checked, Remarks), RequestError> {
         let batcher = self.find(&request.model)?;
         if let Some(term) = request.terms.first() {
             return Err(RequestError::UnknownTerm(excerpt(&term.name)));

@@ -32,7 +32,8 @@ impl PotentialService for Service {
         &self,
         request: Request<Streaming<EvaluateStreamRequest>>,
     ) -> Result<Response<Self::EvaluateStreamStream>, Status> {
-        let requests = request.into_inner().map_err(|status| Status::new(standard_code(status.code()), status.message()));
+        let requests =
+            request.into_inner().map_err(|status| Status::new(standard_code(status.code()), status.message()));
         Ok(Response::new(self.0.clone().evaluate_stream(requests).boxed()))
     }
 

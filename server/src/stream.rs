@@ -64,7 +64,9 @@ impl Models {
             drop(credit);
             let outcome = match result.map_err(Status::from) {
                 Ok(response) => Outcome::Response(response),
-                Err(status) => Outcome::Error(v1::Status { code: status.code().into(), message: status.message().into() }),
+                Err(status) => {
+                    Outcome::Error(v1::Status { code: status.code().into(), message: status.message().into() })
+                }
             };
             EvaluateStreamResponse { id, outcome: Some(outcome) }
         }

@@ -24,7 +24,8 @@ pub async fn serve(
     models: Models,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), tonic::transport::Error> {
-    let potentials = PotentialServiceServer::new(Service(Arc::new(models))).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let potentials =
+        PotentialServiceServer::new(Service(Arc::new(models))).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_serving::<PotentialServiceServer<Service>>().await;
     let reflection = || {

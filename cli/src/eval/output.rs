@@ -15,7 +15,10 @@ pub enum Output {
     Table,
     Json,
     /// The text is held until the end, so that an interrupted run leaves nothing behind.
-    File { path: PathBuf, text: Vec<u8> },
+    File {
+        path: PathBuf,
+        text: Vec<u8>,
+    },
 }
 
 #[derive(Serialize)]

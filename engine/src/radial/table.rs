@@ -94,3 +94,53 @@ impl<T: Real> Table<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mlipd_kernels::cpu::{InstructionSet, spline};
+
+    use super::*;
+    use crate::radial::Columns;
+
+    /// The worst errors of values and slopes at random distances, relative to the largest value, and the bytes.
+    fn errors(checkpoint: &[u8], tolerance: f64) -> (f64, f64, usize) {
+        let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
+        let width = program.graph.networks[0].last().unwrap().weights.columns;
+        let columns = vec![Columns { network: 0, outputs: 0..width, first: 0 }];
+        let domain = Arc::new(Domain::new(&program, 1e-12));
+        let table =
+            Table::new(Functions::new(&program, InstructionSet::best(), columns, width), domain.clone(), tolerance);
+        let (mut random, mut spare, mut worst) = (fastrand::Rng::with_seed(1), Buffer::<f64>::default(), [0f64; 3]);
+        for _ in 0..300 {
+            let distance = random.f64() * program.cutoff;
+            let place = [domain.place([random.usize(..4), random.usize(..4)], distance)];
+            let exact = table.functions.evaluate(domain.piece(place[0].piece).radii, &[distance]);
+            let knot = table.knots(&place, &mut spare).next().unwrap();
+            for column in 0..width {
+                let terms =
+                    (0..SUPPORT).map(|row| (spline::weight(row, knot.fraction), knot.rows[row * width + column]));
+                let (value, slope) = terms.fold((0.0, 0.0), |sum, (w, c)| (sum.0 + w.0 * c, sum.1 + w.1 * c));
+                let found = [value - exact[column], slope * knot.inverse_step - exact[width + column], value];
+                worst = [0, 1, 2].map(|n| worst[n].max(found[n].abs()));
+            }
+        }
+        (worst[0] / worst[2], worst[1] / worst[2], table.bytes())
+    }
+
+    const AGNESI: &[u8] = include_bytes!("../../../tests/fixtures/mace/heads.model");
+    const XPLOR: &[u8] = include_bytes!("../../../tests/fixtures/sevennet/modes.pth");
+
+    #[test]
+    fn a_table_is_within_its_tolerance_everywhere() {
+        for (checkpoint, tolerance) in [(AGNESI, 1e-7), (AGNESI, 1e-10), (XPLOR, 1e-7), (XPLOR, 1e-10)] {
+            let (value, slope, bytes) = errors(checkpoint, tolerance);
+            assert!(bytes > 0 && value < 2.0 * tolerance && slope < 60.0 * tolerance, "{value} {slope}");
+        }
+    }
+
+    #[test]
+    fn the_network_stands_in_where_no_spline_fits() {
+        let (value, slope, bytes) = errors(XPLOR, 1e-20);
+        assert!(bytes == 0 && value < 1e-13 && slope < 1e-13, "{value} {slope} {bytes}");
+    }
+}

@@ -29,7 +29,12 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub fn new(card: Arc<Card>, potential: Box<dyn Potential>, limits: Limits, queue: Receiver<(Checked, Reply)>) -> Self {
+    pub fn new(
+        card: Arc<Card>,
+        potential: Box<dyn Potential>,
+        limits: Limits,
+        queue: Receiver<(Checked, Reply)>,
+    ) -> Self {
         Self { card, potential, limits, queue, ready: VecDeque::new() }
     }
 

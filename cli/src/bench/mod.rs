@@ -1,0 +1,106 @@
+//! `mlipd bench`: clients that each send a structure, wait for its forces, move its atoms and send it again.
+
+mod report;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use futures_util::stream::BoxStream;
+use mlipd_proto::v1;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+
+use self::report::{Report, Sample};
+use crate::target::{self, Answer, Target};
+
+/// Each call moves each coordinate by up to this many Å from where it was given.
+const JITTER: f64 = 0.03;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// An extended XYZ file, whose frames are dealt out to the clients [default: 108 atoms of copper]
+    file: Option<PathBuf>,
+    /// Simulations at once, each with one request under way
+    #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    clients: u16,
+    /// How long to measure for, after a warm-up
+    #[arg(long, value_name = "S", default_value = "5", value_parser = seconds)]
+    seconds: Duration,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: target::Options,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| *seconds > 0.0 && *seconds <= 86_400.0);
+    seconds.map(Duration::from_secs_f64).ok_or("give a positive number of seconds, up to a day's")
+}
+
+/// 3 × 3 × 3 cubic cells.
+fn copper() -> v1::Structure {
+    let sites = (0..216).map(|n| [n / 36, n / 6 % 6, n % 6]).filter(|site| site.iter().sum::<u8>() % 2 == 0);
+    let positions = sites.flatten().map(|step| f64::from(step) * 3.61 / 2.0).collect();
+    let cell = (0..9).map(|entry| if entry % 4 == 0 { 3.0 * 3.61 } else { 0.0 }).collect();
+    v1::Structure { numbers: vec![29; 108], positions, cell, pbc: vec![true; 3], ..v1::Structure::default() }
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let structures = match &arguments.file {
+        Some(path) => target::read_frames(path)?.iter().map(|frame| frame.structure().into()).collect(),
+        None => vec![copper()],
+    };
+    let (target, runtime) = arguments.target.open()?;
+    let count = usize::from(arguments.clients);
+    let report = runtime.block_on(async {
+        let share = |client: usize| structures.iter().skip(client % structures.len()).step_by(count).collect();
+        let mut clients = try_join_all((0..count).map(|n| Client::open(target.clone(), share(n), n as u64))).await?;
+        // The first calls build the radial tables.
+        measure(&mut clients, arguments.seconds / 10).await?;
+        measure(&mut clients, arguments.seconds).await
+    })?;
+    let text = if arguments.json { serde_json::to_string(&report)? } else { report.to_string() };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+async fn measure(clients: &mut [Client<'_>], duration: Duration) -> anyhow::Result<Report> {
+    let start = Instant::now();
+    let samples = try_join_all(clients.iter_mut().map(|client| client.work(start + duration))).await?;
+    Ok(Report::new(clients.len(), start.elapsed(), samples.concat()))
+}
+
+struct Client<'a> {
+    structures: Vec<&'a v1::Structure>,
+    random: fastrand::Rng,
+    requests: mpsc::UnboundedSender<v1::Structure>,
+    answers: BoxStream<'static, anyhow::Result<Answer>>,
+}
+
+impl<'a> Client<'a> {
+    async fn open(target: Target, structures: Vec<&'a v1::Structure>, seed: u64) -> anyhow::Result<Self> {
+        let (requests, receiver) = mpsc::unbounded_channel();
+        let answers = target.evaluate(UnboundedReceiverStream::new(receiver)).await?;
+        Ok(Self { structures, random: fastrand::Rng::with_seed(seed), requests, answers })
+    }
+
+    /// Goes through its structures in turn, at least once, until `end`.
+    async fn work(&mut self, end: Instant) -> anyhow::Result<Vec<Sample>> {
+        let mut samples = Vec::new();
+        while samples.is_empty() || Instant::now() < end {
+            let mut structure = self.structures[samples.len() % self.structures.len()].clone();
+            structure.positions.iter_mut().for_each(|x| *x += JITTER * (2.0 * self.random.f64() - 1.0));
+            let (atoms, sent) = (structure.numbers.len(), Instant::now());
+            // If the stream has ended, the answers say why.
+            drop(self.requests.send(structure));
+            let (_, answer) = self.answers.next().await.context("the server ended the stream")??;
+            let batch_size = answer.map_err(|message| anyhow!(message))?.batch_size;
+            samples.push(Sample { atoms, latency: sent.elapsed(), batch_size });
+        }
+        Ok(samples)
+    }
+}

@@ -1,0 +1,65 @@
+"""Every model that has values from its authors' package, and those values."""
+
+import json
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from ase import Atoms
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SHARED = Path(__file__).parents[2] / "shared"
+
+if os.environ.get("CI") and not SHARED.is_dir():
+    raise RuntimeError(f"CI needs the reference data in {SHARED}")
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data in ../shared is absent")
+
+
+@dataclass
+class Model:
+    name: str
+    source: str | Path
+    references: list[Path]
+
+    def rows(self):
+        return [json.loads(line) for path in self.references for line in path.read_text().splitlines()]
+
+
+def _generated():
+    paths = sorted([*FIXTURES.glob("mace/*.model"), *FIXTURES.glob("sevennet/*.pth")])
+    return [Model(f"{path.parent.name}-{path.stem}", path, [path.with_suffix(".jsonl")]) for path in paths]
+
+
+def _published():
+    folder = SHARED / "reference/sevennet"
+    return [Model(name, name, sorted(folder.glob(f"{name}.*jsonl"))) for name in ["7net-0", "7net-l3i5", "7net-mf-0"]]
+
+
+def _shared():
+    references = sorted([*SHARED.glob("reference/mace/*.jsonl"), *SHARED.glob("reference/sevennet/cp_0.jsonl")])
+    return [Model(path.stem, next(SHARED.glob(f"data/models/*/{path.stem}.*")), [path]) for path in references]
+
+
+MODELS = [*_generated(), *_published(), *_shared()]
+TINY = FIXTURES / "mace/l2.model"
+"""It covers H, C, O and Si."""
+
+every_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
+
+
+def atoms_of(row):
+    return Atoms(row["numbers"], row["positions"], cell=row["cell"], pbc=row["pbc"])
+
+
+def edited(path, member, edit):
+    """Writes a copy of the tiny checkpoint in which one member of the archive is changed."""
+    with zipfile.ZipFile(TINY) as source, zipfile.ZipFile(path, "w") as target:
+        contents = {name: source.read(name) for name in source.namelist()}
+        changed = edit(contents[f"archive/{member}"])
+        assert changed != contents[f"archive/{member}"]
+        for name, content in {**contents, f"archive/{member}": changed}.items():
+            target.writestr(name, content)
+    return path

@@ -1,0 +1,134 @@
+"""What holds for every model, on every instruction set: derivatives, symmetries and independence."""
+
+import numpy as np
+import pytest
+from ase import Atoms, units
+from ase.build import bulk
+from ase.md.verlet import VelocityVerlet
+from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
+from known_models import every_model
+from running import INSTRUCTION_SETS
+from samples import assert_same, rattled
+from scipy.spatial.transform import Rotation
+
+import mlipd
+
+STEP = 1e-4
+
+
+class Subject:
+    """One model on one server, with a crystal, a slab and a cluster of elements that it covers."""
+
+    def __init__(self, client, name):
+        self.client = client
+        [self.card] = [card for card in client.models() if card.name == name]
+        elements = [number for number in (6, 8, 1, 14) if number in self.card.elements] + list(self.card.elements)
+        fractions = [(0.02, 0.05, 0.0), (0.45, 0.4, 0.1), (0.1, 0.55, 0.45), (0.6, 0.1, 0.55)]
+        cell = [(3.9, 0.2, 0.1), (-0.5, 3.6, 0.3), (0.4, 0.6, 4.2)]
+        self.crystal = Atoms(np.resize(elements[:3], 4), scaled_positions=fractions, cell=cell, pbc=True)
+        self.slab, self.cluster = self.crystal.copy(), self.crystal.copy()
+        self.slab.pbc, self.cluster.pbc = (True, False, True), False
+
+    def __call__(self, *structures):
+        return self.client.evaluate(structures, self.card.name, self.card.heads[-1])
+
+
+@pytest.fixture(params=INSTRUCTION_SETS)
+def subject(request, servers, model):
+    return Subject(servers.client("float64", request.param), model.name)
+
+
+def assert_close(found, expected, relative):
+    scale = np.abs(expected).max()
+    assert scale > 0
+    np.testing.assert_allclose(found, expected, rtol=0, atol=relative * scale)
+
+
+def slopes(subject, change, count):
+    results = subject(*(change(index, step) for index in range(count) for step in (STEP, -STEP)))
+    return -np.diff(np.reshape([result.energy for result in results], (count, 2)))[:, 0] / (2 * STEP)
+
+
+def transformed(atoms, matrix):
+    return Atoms(atoms.numbers, atoms.positions @ matrix.T, cell=atoms.cell.array @ matrix.T, pbc=atoms.pbc)
+
+
+@every_model
+@pytest.mark.parametrize("kind", ["crystal", "cluster"])
+def test_forces_are_the_gradient(subject, kind):
+    atoms = getattr(subject, kind)
+
+    def moved(index, step):
+        copy = atoms.copy()
+        copy.positions.flat[index] += step
+        return copy
+
+    assert_close(subject(atoms)[0].forces.ravel(), -slopes(subject, moved, atoms.positions.size), 1e-5)
+
+
+@every_model
+@pytest.mark.parametrize("kind", ["crystal", "slab"])
+def test_stress_is_the_gradient(subject, kind):
+    atoms = getattr(subject, kind)
+
+    def strained(index, step):
+        strain = np.zeros((3, 3))
+        strain[[(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)][index]] = step
+        return transformed(atoms, np.eye(3) + (strain + strain.T) / 2)
+
+    assert_close(subject(atoms)[0].stress, slopes(subject, strained, 6) / atoms.get_volume(), 1e-5)
+
+
+@every_model
+@pytest.mark.parametrize("hand", [1, -1], ids=["rotation", "reflection"])
+def test_results_turn_with_the_structure(subject, hand):
+    matrix = hand * Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix()
+    first, second = subject(subject.crystal, transformed(subject.crystal, matrix))
+    # Checkpoints that were saved in float32 have coupling constants that are rounded to it.
+    assert second.energies == pytest.approx(first.energies, abs=1e-5 * np.abs(first.forces).max(), rel=0)
+    assert_close(second.forces, first.forces @ matrix.T, 1e-5)
+    turned = matrix @ voigt_6_to_full_3x3_stress(first.stress) @ matrix.T
+    assert_close(second.stress, full_3x3_to_voigt_6_stress(turned), 1e-5)
+
+
+@every_model
+def test_translation_permutation_and_supercells(subject):
+    order, moved = [2, 0, 3, 1], subject.crystal.copy()
+    moved.translate([17.3, -4.1, 0.9])
+    results = subject(subject.crystal, moved, subject.crystal[order], subject.crystal * (2, 1, 3))
+    for result, atoms in zip(results[1:], [[0, 1, 2, 3], order, [0, 1, 2, 3] * 6], strict=True):
+        assert result.energies == pytest.approx(results[0].energies[atoms], abs=1e-9, rel=0)
+        assert result.energy == pytest.approx(result.energies.sum(), rel=1e-14)
+        assert_close(result.forces, results[0].forces[atoms], 1e-9)
+        assert_close(result.stress, results[0].stress, 1e-9)
+
+
+@every_model
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, instruction_set):
+    alone, together = (Subject(servers.client(dtype, instruction_set, threads), model.name) for threads in (1, 2))
+    large = rattled(alone.crystal * (2, 2, 3))
+    structures = [large, alone.cluster, alone.crystal[:1], alone.slab, alone.crystal, alone.cluster[:1]]
+    expected = [alone(atoms)[0] for atoms in structures]
+    results = together(*structures * 4)
+    assert max(result.batch_size for result in results) > 1
+    for found, lone in zip(results, expected * 4, strict=True):
+        assert_same(found, lone)
+
+
+def test_energy_is_conserved(servers):
+    atoms = bulk("Si", "diamond", 5.43, cubic=True) * 2
+    atoms.calc = mlipd.RemoteCalculator(servers.address("float32"), "7net-0")
+    # Half of it passes into the potential energy.
+    spread = np.sqrt(atoms.get_masses() * units.kB * 2 * 600)[:, None]
+    atoms.set_momenta(spread * np.random.default_rng(0).normal(size=(64, 3)))
+    history = np.array(
+        [(atoms.get_total_energy(), atoms.get_temperature()) for _ in VelocityVerlet(atoms, units.fs).irun(2000)]
+    )
+    energies, temperatures = history[:, 0] / len(atoms), history[:, 1]
+    drift = abs(energies[-200:].mean() - energies[:200].mean())
+    print(f"drift {drift * 1e3:.5f} meV an atom at {temperatures.mean():.0f} K")
+    assert 500 < temperatures.mean() < 700
+    assert drift < 1e-4
+    assert abs(np.polyfit(np.linspace(0, 1, len(energies)), energies, 1)[0]) < 1e-4
