@@ -1,6 +1,7 @@
 """`mlipd eval` and `mlipd serve`, as a shell sees them."""
 
 import json
+import os
 import signal
 import subprocess
 
@@ -119,3 +120,23 @@ def test_a_server_keeps_its_port_and_stops_on_a_signal(write, stop):
         finally:
             server.kill()
     assert f'cannot reach an mlipd server at "{address}"' in run("eval", write(water()), "--server", address).stderr
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_bench_reports_what_it_did(write, servers, remote):
+    target = ["--server", servers.address("float32"), "--model=mace-l2"] if remote else ["--model", TINY]
+    [report] = lines(run("bench", write(water()), *target, "--clients=8", "--seconds=0.2", "--json"))
+    assert report["evaluations"] >= report["clients"] == 8
+    assert report["microseconds_per_atom"] == pytest.approx(1e6 / (3 * report["evaluations_per_second"]))
+    assert 0 < report["latency_ms"]["p50"] <= report["latency_ms"]["p99"] <= 1e3 * report["seconds"]
+    assert 1 <= report["batch_size"]["mean"] <= report["batch_size"]["max"] <= 8
+    assert "atom 0 is Cu" in run("bench", *target).stderr
+
+
+def test_the_threads_follow_the_affinity():
+    command = [MLIPD, "serve", "--model", TINY, "--listen=127.0.0.1:0"]
+    one = {min(os.sched_getaffinity(0))}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=lambda: os.sched_setaffinity(0, one)) as server:
+        line = server.stderr.readline().decode()
+        server.kill()
+    assert line.endswith("threads: 1\n")

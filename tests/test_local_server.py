@@ -50,7 +50,9 @@ def test_it_ends_with_a_killed_parent_that_has_forked():
             print(server.pid, server.address, flush=True)
         sys.stdin.read()
     """
-    with subprocess.Popen([sys.executable, "-c", script, TINY], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+    with subprocess.Popen(
+        [sys.executable, "-c", script, TINY], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as parent:
         _, address = parent.stdout.readline().decode().split()
         client = mlipd.Client(address)
         assert client.models()

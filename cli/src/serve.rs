@@ -55,7 +55,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     for card in models.cards() {
         tracing::info!(
-            "model {:?}: {}, {} elements, cutoff {} Å, heads {:?}, {}; {} on {} threads",
+            "model {:?}: {}, {} elements, cutoff {} Å, heads {:?}, {}, {}, threads: {}",
             card.name,
             card.architecture,
             card.elements.len(),

@@ -1,5 +1,6 @@
 //! Atoms sorted into bins. Only occupied bins exist, so empty space costs nothing.
 
+use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::ops::Range;
 
@@ -8,6 +9,12 @@ use crate::Structure;
 use crate::vector::{Vector, combine};
 
 type Key = [i64; 3];
+
+/// The order of the keys' interleaved bits, in which any stretch of bins is compact in space.
+fn morton(a: Key, b: Key) -> Ordering {
+    let axis = (0..3).min_by_key(|&axis| (a[axis] ^ b[axis]).leading_zeros()).unwrap_or(0);
+    a[axis].cmp(&b[axis])
+}
 
 pub(super) struct Grid {
     lattice: Lattice,
@@ -44,17 +51,19 @@ impl Grid {
         let mut keyed: Vec<(Key, u32)> = wrapped.iter().zip(0..).map(|((_, f), atom)| (key(*f), atom)).collect();
         keyed.sort_unstable();
 
-        let mut bins = Vec::new();
-        let mut start = 0;
-        for bin in keyed.chunk_by(|a, b| a.0 == b.0) {
-            bins.push((bin[0].0, start..start + bin.len()));
-            start += bin.len();
+        let mut groups: Vec<&[(Key, u32)]> = keyed.chunk_by(|a, b| a.0 == b.0).collect();
+        groups.sort_unstable_by(|a, b| morton(a[0].0, b[0].0));
+
+        let (mut bins, mut order) = (Vec::with_capacity(groups.len()), Vec::with_capacity(keyed.len()));
+        for group in groups {
+            bins.push((group[0].0, order.len()..order.len() + group.len()));
+            order.extend(group.iter().map(|&(_, atom)| atom));
         }
         Self {
             counts,
             reach,
-            order: keyed.iter().map(|&(_, atom)| atom).collect(),
-            positions: keyed.iter().map(|&(_, atom)| wrapped[atom as usize].0).collect(),
+            positions: order.iter().map(|&atom| wrapped[atom as usize].0).collect(),
+            order,
             lookup: bins.iter().cloned().collect(),
             bins,
             lattice,

@@ -13,16 +13,18 @@ type Own<'a, T> = Vec<&'a mut [T]>;
 
 /// Divides the batch-wide slots that `steps` write among the tiles, and shares the rest.
 pub(super) fn split<'a, T>(
-    wide: &'a mut [Buffer<T>],
+    mut wide: &'a mut [T],
     slots: &Slots,
     steps: &[Step<T>],
     tiles: &[Tile<T>],
 ) -> (Vec<&'a [T]>, Vec<Own<'a, T>>) {
-    let mut shared = Vec::with_capacity(wide.len());
+    let mut shared = Vec::with_capacity(slots.wide);
     let mut own: Vec<Own<T>> = tiles.iter().map(|_| Vec::with_capacity(slots.widths.len())).collect();
     let mut written = vec![false; slots.widths.len()];
     steps.iter().flat_map(|step| &step.writes).for_each(|&slot| written[slot] = true);
-    for (slot, buffer) in wide.iter_mut().enumerate() {
+    let atoms = tiles.last().map_or(0, |tile| tile.rows.end);
+    for slot in 0..slots.wide {
+        let buffer = wide.split_off_mut(..atoms * slots.widths[slot]).unwrap_or_default();
         let (mut divided, whole): (&mut [T], &[T]) = if written[slot] { (buffer, &[]) } else { (&mut [], buffer) };
         for (tile, own) in tiles.iter().zip(&mut own) {
             own.push(divided.split_off_mut(..tile.rows.len() * slots.widths[slot]).unwrap_or_default());

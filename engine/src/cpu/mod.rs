@@ -10,6 +10,7 @@ mod plan;
 mod reduce;
 mod slots;
 mod step;
+mod team;
 mod tiles;
 
 use std::sync::{Arc, Mutex, PoisonError};
@@ -18,7 +19,6 @@ use mlipd_atoms::{Potential, Precision, Prediction, System};
 pub use mlipd_kernels::cpu::InstructionSet;
 use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
 use mlipd_models::Program;
-use rayon::prelude::*;
 
 use self::arrays::Arrays;
 use self::plan::{Phase, Plan};
@@ -47,7 +47,7 @@ struct Executor<T> {
 struct Memory<T> {
     tiles: Tiles<T>,
     /// The batch-wide slots.
-    wide: Vec<Buffer<T>>,
+    wide: Buffer<T>,
     /// One for each thread.
     scratch: Vec<Mutex<Scratch<T>>>,
 }
@@ -76,6 +76,7 @@ impl<T: Real> Potential for Executor<T> {
 
     fn release(&mut self) {
         self.memory = Memory::default();
+        mlipd_kernels::cpu::return_free_memory();
     }
 }
 
@@ -87,17 +88,13 @@ impl<T: Real> Executor<T> {
     fn run(&mut self, batch: &[System]) -> Vec<Prediction> {
         let (plan, Memory { tiles, wide, scratch }) = (&self.plan, &mut self.memory);
         tiles.gather_edges(plan, batch);
-        wide.resize_with(plan.slots.wide, Buffer::default);
-        for (buffer, width) in wide.iter_mut().zip(&plan.slots.widths) {
-            buffer.reuse(tiles.atoms() * width);
-        }
+        wide.reuse(tiles.atoms() * plan.slots.widths[..plan.slots.wide].iter().sum::<usize>());
         scratch.resize_with(rayon::current_num_threads(), Mutex::default);
         for phase in &plan.phases {
             let (shared, own) = arrays::split(wide, &plan.slots, &phase.steps, tiles.all());
-            tiles.all_mut().par_iter_mut().zip(own).with_max_len(1).for_each(|(tile, own)| {
-                let scratch = &scratch[rayon::current_thread_index().unwrap_or(0)];
+            team::share(tiles.all_mut().iter_mut().zip(own), |(tile, own), thread| {
                 let Scratch { local, edges, untabulated } =
-                    &mut *scratch.lock().unwrap_or_else(PoisonError::into_inner);
+                    &mut *scratch[thread].lock().unwrap_or_else(PoisonError::into_inner);
                 let arrays = Arrays::new(&plan.slots, tile.rows.clone(), (&shared, own), local);
                 run_phase(plan, phase, tile, arrays, (edges, untabulated));
             });

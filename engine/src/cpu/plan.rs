@@ -119,8 +119,7 @@ impl<'a, T: Real> Builder<'a, T> {
             first += padded::<T>(node.channels);
             degree = degree.max(path.harmonic);
         }
-        // With an odd number of cache lines in a row, a column's rows fall into different sets of the cache.
-        (columns, first | padded::<T>(1), degree)
+        (columns, first, degree)
     }
 
     /// An array to write, and whether it already holds something.
@@ -236,9 +235,13 @@ impl<'a, T: Real> Builder<'a, T> {
                     }
                 }
             }
+            Operation::Convolution(ref path) if self.stages[path.input.0] == 0 => {
+                let reads = vec![self.value(path.input), gradient];
+                self.push(Action::ConvolveToEdges(self.paths[&feature].clone()), reads, vec![]);
+            }
             Operation::Convolution(ref path) => {
                 let (reads, writes) =
-                    (vec![gradient, self.value(path.input)], vec![self.sum(path.input, Part::Gradient)]);
+                    (vec![self.value(path.input), gradient], vec![self.sum(path.input, Part::Gradient)]);
                 self.push(Action::ConvolveBackward(self.paths[&feature].clone()), reads, writes);
             }
             Operation::Polynomial { ref inputs, .. } => {

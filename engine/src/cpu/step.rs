@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{Edges, Gradients, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
+use mlipd_kernels::cpu::{Edges, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
 use mlipd_models::Program;
 use mlipd_models::program::{Activation, Function};
 
@@ -33,8 +33,10 @@ pub(super) enum Action<T> {
     Linear(LinearMap<T>, Store),
     /// `x of all atoms → y`
     Convolve(Path<T>),
-    /// `g(y) of all atoms, x → +g(x)`
+    /// `x, g(y) of all atoms → +g(x)`, and into the edges' gradients.
     ConvolveBackward(Path<T>),
+    /// `x of all atoms, g(y) →`, into the edges' gradients.
+    ConvolveToEdges(Path<T>),
     /// `x… → y`
     Polynomial(Arc<Polynomial<T>>),
     /// `g(y), x… → +g(x)…`
@@ -114,9 +116,10 @@ impl<T: Real> Step<T> {
             }
             Action::Convolve(path) => path.forward(context.edges(), arrays.whole(self.reads[0]), outputs[0]),
             Action::ConvolveBackward(path) => {
-                let features =
-                    Gradients { output: arrays.whole(self.reads[0]), input: read(1), input_gradient: outputs[0] };
-                path.backward(context.edges(), features);
+                path.backward(context.edges(), (read(0), arrays.whole(self.reads[1])), outputs[0]);
+            }
+            Action::ConvolveToEdges(path) => {
+                path.backward_to_edges(context.edges(), (arrays.whole(self.reads[0]), read(1)))
             }
             Action::Polynomial(polynomial) => {
                 for Run { kind, atoms } in context.runs {

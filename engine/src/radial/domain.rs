@@ -6,8 +6,8 @@ use mlipd_models::program::Envelope;
 /// No bond is shorter than this many Å, and some transforms have no derivative at zero.
 const SHORTEST: f64 = 0.5;
 
-/// About the ratio of a segment's end to its start. Trained networks are roughest at short distances, and knots
-/// that are closer than need be magnify the rounding of slopes. Each segment costs five rows besides its knots.
+/// About the ratio of a segment's end to its start. Each gets as many intervals as it needs, and trained networks
+/// are roughest at short distances.
 const SEGMENT: f64 = 1.4;
 
 /// Classes of pairs that share their radial functions, times segments of the distance.

@@ -1,29 +1,26 @@
-//! Fitting a spline to one piece of the radial functions, with as few knots as the tolerance allows.
+//! Fitting a spline to one piece of the radial functions, with as few intervals as the tolerance allows.
 
-use mlipd_kernels::cpu::spline::{self, SUPPORT};
+use mlipd_kernels::cpu::spline::{self, TERMS};
 
 use super::Functions;
 use super::domain::Piece;
 
-const FIRST_INTERVALS: usize = 4;
-const MAX_INTERVALS: usize = 400;
+const FIRST_INTERVALS: usize = 2;
+const MAX_INTERVALS: usize = 250;
 
 /// A derivative may be off by this many times the tolerance, per Å.
 const SLOPE_ALLOWANCE: f64 = 30.0;
 
-/// Where each interval is checked: a spline's values are worst at its middle and its slopes near its quarters.
-/// The first and last intervals are pinned at their middles, which these avoid.
-const CHECKS: [f64; 3] = [0.2, 0.45, 0.8];
+/// Where each interval is checked. The error goes as t²(1 − t²)², which peaks at ±0.58 and is steepest at
+/// ±0.29 and ±0.85.
+const CHECKS: [f64; 4] = [-0.85, -0.58, 0.29, 0.58];
 
-/// `intervals + 5` rows of coefficients.
-pub(super) struct Spline {
-    pub intervals: usize,
-    pub rows: Vec<f64>,
-}
+/// `[interval][column][power]`
+pub(super) type Coefficients = Vec<[f64; TERMS]>;
 
 /// A spline whose error is at most `tolerance` times each block's largest value, or none if that takes too
-/// many knots. It has the exact value and derivative at both ends, so pieces join smoothly.
-pub(super) fn fit(functions: &Functions, piece: Piece, tolerance: f64) -> Option<Spline> {
+/// many intervals. Each has the exact value and derivative at both its ends, so they join smoothly.
+pub(super) fn fit(functions: &Functions, piece: Piece, tolerance: f64) -> Option<Coefficients> {
     // Functions vanish at the cutoff, so their size is taken over the bonding range as well as the piece.
     let samples = (0..8).map(|n| functions.cutoff() * (0.3 + 0.08 * f64::from(n)));
     let samples: Vec<f64> = samples.chain([0.0, 0.5, 1.0].map(|t| piece.start + t * piece.length)).collect();
@@ -34,13 +31,13 @@ pub(super) fn fit(functions: &Functions, piece: Piece, tolerance: f64) -> Option
 
     let mut intervals = FIRST_INTERVALS;
     while intervals <= MAX_INTERVALS {
-        let spline = interpolate(functions, piece, intervals);
-        let excess = excess(functions, piece, &spline, &allowed);
+        let coefficients = interpolate(functions, piece, intervals);
+        let excess = excess(functions, piece, &coefficients, &allowed);
         if excess <= 1.0 {
-            return Some(spline);
+            return Some(coefficients);
         }
         // The slope's error falls with the fifth power of the step, once the step resolves the function.
-        intervals = (intervals as f64 * (1.03 * excess.powf(0.18)).clamp(1.1, 3.0)).ceil() as usize;
+        intervals = (intervals as f64 * (1.03 * excess.powf(0.18)).clamp(1.1, 4.0)).ceil() as usize;
     }
     None
 }
@@ -50,82 +47,39 @@ fn largest<'a>(values: impl IntoIterator<Item = &'a f64>) -> f64 {
     values.into_iter().fold(0.0, |largest, x| if x.is_nan() { f64::INFINITY } else { x.abs().max(largest) })
 }
 
-fn distances(piece: Piece, intervals: usize, points: &[f64]) -> Vec<f64> {
-    points.iter().map(|point| piece.start + piece.length * point / intervals as f64).collect()
-}
-
-/// The first row that a point reads, and the weights of the value and of the slope per interval.
-fn weights(point: f64, intervals: usize) -> (usize, [(f64, f64); SUPPORT]) {
-    let first = (point as usize).min(intervals - 1);
-    (first, std::array::from_fn(|row| spline::weight(row, point - first as f64)))
-}
-
-fn add_multiple(factor: f64, from: &[f64], to: &mut [f64]) {
-    to.iter_mut().zip(from).for_each(|(to, from)| *to += factor * from);
-}
-
-/// The spline through the knots and the middles of the outer intervals, with the slopes of both ends.
-fn interpolate(functions: &Functions, piece: Piece, intervals: usize) -> Spline {
-    let (end, size, width) = (intervals as f64, intervals + SUPPORT - 1, functions.width);
-    let points: Vec<f64> =
-        [0.0, 0.0, 0.5].into_iter().chain((1..intervals).map(|n| n as f64)).chain([end - 0.5, end, end]).collect();
-    let exact = functions.evaluate(piece.radii, &distances(piece, intervals, &points));
-    let (mut matrix, mut rows) = (vec![vec![0.0; size]; size], Vec::with_capacity(size));
-    for (index, (&point, pair)) in points.iter().zip(exact.chunks(2 * width)).enumerate() {
-        let is_slope = index == 1 || index == size - 2;
-        let (first, weights) = weights(point, intervals);
-        matrix[index][first..first + SUPPORT]
-            .copy_from_slice(&weights.map(|(value, slope)| if is_slope { slope } else { value }));
-        rows.push(match is_slope {
-            true => pair[width..].iter().map(|slope| slope * piece.length / end).collect(),
-            false => pair[..width].to_vec(),
-        });
+/// Hermite's quintics, with the values and slopes at t = −1, 0 and 1.
+fn interpolate(functions: &Functions, piece: Piece, intervals: usize) -> Coefficients {
+    let (half, width) = (piece.length / (2 * intervals) as f64, functions.width);
+    let points: Vec<f64> = (0..=2 * intervals).map(|n| piece.start + half * n as f64).collect();
+    let exact = functions.evaluate(piece.radii, &points);
+    let mut coefficients = Vec::with_capacity(intervals * width);
+    for rows in exact.windows(6 * width).step_by(4 * width) {
+        coefficients.extend((0..width).map(|column| {
+            let at = |point: usize| (rows[2 * point * width + column], half * rows[(2 * point + 1) * width + column]);
+            let (low, (c0, c1), high) = (at(0), at(1), at(2));
+            // What the even and the odd terms beyond c0 and c1 add up to at t = 1, and their slopes there.
+            let (even, even_slope) = ((high.0 + low.0) / 2.0 - c0, (high.1 - low.1) / 2.0);
+            let (odd, odd_slope) = ((high.0 - low.0) / 2.0 - c1, (high.1 + low.1) / 2.0 - c1);
+            let (c4, c5) = (even_slope / 2.0 - even, (odd_slope - 3.0 * odd) / 2.0);
+            [c0, c1, even - c4, odd - c5, c4, c5]
+        }));
     }
-    solve(&mut matrix, &mut rows);
-    Spline { intervals, rows: rows.concat() }
-}
-
-/// Gaussian elimination of a matrix whose entries lie within `SUPPORT` of its diagonal.
-fn solve(matrix: &mut [Vec<f64>], rows: &mut [Vec<f64>]) {
-    let size = matrix.len();
-    for column in 0..size {
-        let below = column + 1..size.min(column + SUPPORT);
-        let better =
-            |best: usize, row: usize| if matrix[row][column].abs() > matrix[best][column].abs() { row } else { best };
-        let pivot = below.clone().fold(column, better);
-        matrix.swap(column, pivot);
-        rows.swap(column, pivot);
-        for row in below {
-            let factor = -matrix[row][column] / matrix[column][column];
-            if factor != 0.0 {
-                for system in [&mut *matrix, &mut *rows] {
-                    let (upper, lower) = system.split_at_mut(row);
-                    add_multiple(factor, &upper[column], &mut lower[0]);
-                }
-            }
-        }
-    }
-    for row in (0..size).rev() {
-        let (current, later) = rows.split_at_mut(row + 1);
-        for (&entry, solved) in matrix[row][row + 1..].iter().zip(later).filter(|(entry, _)| **entry != 0.0) {
-            add_multiple(-entry, solved, &mut current[row]);
-        }
-        current[row].iter_mut().for_each(|value| *value /= matrix[row][row]);
-    }
+    coefficients
 }
 
 /// The worst error as a multiple of what is `allowed` in its block of columns.
-fn excess(functions: &Functions, piece: Piece, spline: &Spline, allowed: &[f64]) -> f64 {
-    let (Spline { intervals, rows }, width) = (spline, functions.width);
-    let points: Vec<f64> = (0..*intervals).flat_map(|interval| CHECKS.map(|check| interval as f64 + check)).collect();
-    let mut errors = functions.evaluate(piece.radii, &distances(piece, *intervals, &points));
+fn excess(functions: &Functions, piece: Piece, coefficients: &Coefficients, allowed: &[f64]) -> f64 {
+    let (width, intervals) = (functions.width, coefficients.len() / functions.width);
+    let half = piece.length / (2 * intervals) as f64;
+    let points = (0..intervals).flat_map(|n| CHECKS.map(|t| piece.start + half * ((2 * n + 1) as f64 + t)));
+    let mut errors = functions.evaluate(piece.radii, &points.collect::<Vec<_>>());
     let mut worst = 0.0;
-    for (&point, pair) in points.iter().zip(errors.chunks_mut(2 * width)) {
+    for (point, pair) in errors.chunks_mut(2 * width).enumerate() {
         let (values, slopes) = pair.split_at_mut(width);
-        let (first, weights) = weights(point, *intervals);
-        for ((value, slope), row) in weights.into_iter().zip(rows[first * width..].chunks(width)) {
-            add_multiple(-value, row, values);
-            add_multiple(-slope * *intervals as f64 / piece.length, row, slopes);
+        let (polynomials, t) = (&coefficients[point / CHECKS.len() * width..], CHECKS[point % CHECKS.len()]);
+        for ((value, slope), &polynomial) in values.iter_mut().zip(&mut *slopes).zip(polynomials) {
+            let found = spline::horner(polynomial, t);
+            (*value, *slope) = (*value - found[0], *slope - found[1] / half);
         }
         for (block, allowed) in functions.columns.iter().zip(allowed) {
             let error = largest(&values[block.in_row()]).max(largest(&slopes[block.in_row()]) / SLOPE_ALLOWANCE);

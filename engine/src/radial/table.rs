@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use mlipd_kernels::cpu::spline::SUPPORT;
-use mlipd_kernels::cpu::{Buffer, Knot, Real};
+use mlipd_kernels::cpu::spline::{self, Knot, TERMS};
+use mlipd_kernels::cpu::{Buffer, Real};
 
 use super::fit::fit;
 use super::{Domain, Functions, Place};
@@ -12,8 +12,8 @@ use super::{Domain, Functions, Place};
 #[derive(Debug)]
 struct Spline<T> {
     intervals: usize,
-    inverse_step: T,
-    rows: Buffer<T>,
+    rate: T,
+    coefficients: Buffer<T>,
 }
 
 /// A piece's spline depends on the model alone, so it does not matter when, or how often, it is built.
@@ -33,7 +33,7 @@ impl<T: Real> Table<T> {
         Self { functions, domain, tolerance, pieces, bytes: AtomicUsize::new(0) }
     }
 
-    /// The length of a row.
+    /// The number of columns.
     pub fn width(&self) -> usize {
         self.functions.width
     }
@@ -51,53 +51,58 @@ impl<T: Real> Table<T> {
     fn spline(&self, index: u32) -> Option<&Spline<T>> {
         let build = || {
             let piece = Some(self.domain.piece(index)).filter(|piece| piece.start > 0.0)?;
-            let spline = fit(&self.functions, piece, self.tolerance);
-            tracing::debug!(?piece, intervals = spline.as_ref().map(|spline| spline.intervals), "built a radial table");
-            let spline = spline?;
-            let mut rows = Buffer::zeros(spline.rows.len());
-            rows.iter_mut().zip(&spline.rows).for_each(|(to, &from)| *to = T::from_f64(from));
-            self.bytes.fetch_add(size_of_val(&*rows), Relaxed);
-            let inverse_step = T::from_f64(spline.intervals as f64 / piece.length);
-            Some(Spline { intervals: spline.intervals, inverse_step, rows })
+            let fitted = fit(&self.functions, piece, self.tolerance);
+            let intervals = fitted.as_ref().map(|fitted| fitted.len() / self.width());
+            tracing::debug!(?piece, intervals, "built a radial table");
+            let (fitted, intervals) = fitted.zip(intervals)?;
+            let mut coefficients = Buffer::zeros(fitted.len() * TERMS);
+            pack(fitted, &mut coefficients);
+            self.bytes.fetch_add(size_of_val(&*coefficients), Relaxed);
+            Some(Spline { intervals, rate: T::from_f64(2.0 * intervals as f64 / piece.length), coefficients })
         };
         self.pieces[index as usize].get_or_init(build).as_ref()
     }
 
-    /// The knot of each place. Those that have no spline get rows of their own in `spare`.
-    pub fn knots<'a>(&'a self, places: &'a [Place], spare: &'a mut Buffer<T>) -> impl Iterator<Item = Knot<'a, T>> {
-        let size = SUPPORT * self.width();
-        let untabulated: Vec<&Place> = places.iter().filter(|place| self.spline(place.piece).is_none()).collect();
-        for (place, rows) in untabulated.iter().zip(spare.reuse(untabulated.len() * size).chunks_mut(size)) {
-            self.tangent(place, rows);
+    /// The knot of each place. Those that have no spline get an interval of their own in `spare`.
+    pub fn knots<'a>(&'a self, places: &[Place], spare: &'a mut Buffer<T>) -> Vec<Knot<'a, T>> {
+        let (size, mut knots, mut untabulated) = (TERMS * self.width(), Vec::with_capacity(places.len()), Vec::new());
+        for run in places.chunk_by(|a, b| a.piece == b.piece) {
+            let Some(&Spline { intervals, rate, ref coefficients }) = self.spline(run[0].piece) else {
+                untabulated.extend(knots.len()..knots.len() + run.len());
+                knots.resize(knots.len() + run.len(), Knot { interval: &[], t: T::zero(), rate: T::one() });
+                continue;
+            };
+            knots.extend(run.iter().map(|place| {
+                let point = place.fraction * f64::from(intervals as i32);
+                let index = (point as i32).min(intervals as i32 - 1);
+                let t = T::from_f64(2.0 * (point - f64::from(index)) - 1.0);
+                Knot { interval: &coefficients[index as usize * size..][..size], t, rate }
+            }));
         }
-        let mut spare = spare.chunks(size);
-        places.iter().map(move |place| match self.spline(place.piece) {
-            Some(Spline { intervals, inverse_step, rows }) => {
-                let point = place.fraction * *intervals as f64;
-                let first = (point as usize).min(intervals - 1);
-                let rows = &rows[first * self.width()..][..size];
-                Knot { rows, fraction: T::from_f64(point - first as f64), inverse_step: *inverse_step }
-            }
-            None => Knot { rows: spare.next().unwrap_or_default(), fraction: T::zero(), inverse_step: T::one() },
-        })
+        for (edge, interval) in untabulated.iter().zip(spare.reuse(untabulated.len() * size).chunks_mut(size)) {
+            // The straight line that touches the exact functions.
+            let (piece, fraction) = (self.domain.piece(places[*edge].piece), places[*edge].fraction);
+            let exact = self.functions.evaluate(piece.radii, &[piece.start + fraction * piece.length]);
+            let (values, slopes) = exact.split_at(self.width());
+            pack(values.iter().zip(slopes).map(|(&value, &slope)| [value, slope, 0.0, 0.0, 0.0, 0.0]), interval);
+            knots[*edge].interval = interval;
+        }
+        knots
     }
+}
 
-    /// The rows of the straight line that touches the exact functions at `place`, with knots 1 Å apart.
-    fn tangent(&self, place: &Place, rows: &mut [T]) {
-        let piece = self.domain.piece(place.piece);
-        let exact = self.functions.evaluate(piece.radii, &[piece.start + place.fraction * piece.length]);
-        let (values, slopes) = exact.split_at(self.width());
-        for (offset, row) in (-2..).zip(rows.chunks_mut(self.width())) {
-            for ((to, value), slope) in row.iter_mut().zip(values).zip(slopes) {
-                *to = T::from_f64(value + f64::from(offset) * slope);
-            }
+/// Lays out the polynomials of one interval after another for the kernels.
+fn pack<T: Real>(polynomials: impl IntoIterator<Item = [f64; TERMS]>, into: &mut [T]) {
+    for (column, polynomial) in polynomials.into_iter().enumerate() {
+        for (power, coefficient) in polynomial.into_iter().enumerate() {
+            into[spline::index::<T>(column, power)] = T::from_f64(coefficient);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use mlipd_kernels::cpu::{InstructionSet, spline};
+    use mlipd_kernels::cpu::{InstructionSet, padded};
 
     use super::*;
     use crate::radial::Columns;
@@ -106,7 +111,7 @@ mod tests {
     fn errors(checkpoint: &[u8], tolerance: f64) -> (f64, f64, usize) {
         let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
         let width = program.graph.networks[0].last().unwrap().weights.columns;
-        let columns = vec![Columns { network: 0, outputs: 0..width, first: 0 }];
+        let (columns, width) = (vec![Columns { network: 0, outputs: 0..width, first: 0 }], padded::<f64>(width));
         let domain = Arc::new(Domain::new(&program, 1e-12));
         let table =
             Table::new(Functions::new(&program, InstructionSet::best(), columns, width), domain.clone(), tolerance);
@@ -115,12 +120,10 @@ mod tests {
             let distance = random.f64() * program.cutoff;
             let place = [domain.place([random.usize(..4), random.usize(..4)], distance)];
             let exact = table.functions.evaluate(domain.piece(place[0].piece).radii, &[distance]);
-            let knot = table.knots(&place, &mut spare).next().unwrap();
+            let knot = table.knots(&place, &mut spare)[0];
             for column in 0..width {
-                let terms =
-                    (0..SUPPORT).map(|row| (spline::weight(row, knot.fraction), knot.rows[row * width + column]));
-                let (value, slope) = terms.fold((0.0, 0.0), |sum, (w, c)| (sum.0 + w.0 * c, sum.1 + w.1 * c));
-                let found = [value - exact[column], slope * knot.inverse_step - exact[width + column], value];
+                let [value, slope] = knot.evaluate(column);
+                let found = [value - exact[column], slope * knot.rate - exact[width + column], value];
                 worst = [0, 1, 2].map(|n| worst[n].max(found[n].abs()));
             }
         }

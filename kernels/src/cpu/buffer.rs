@@ -1,10 +1,12 @@
-//! Arrays that start on a cache line, so that no vector load straddles two.
+//! Arrays that start on a cache line, so that no vector load straddles two, and their dealings with the system.
+#![allow(unsafe_code)]
 
 use std::ops::{Deref, DerefMut};
 
 use super::Real;
 
 const LINE_BYTES: usize = 64;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// A channel count rounded up to whole cache lines, which is whole vectors on every instruction set.
 pub const fn padded<T>(channels: usize) -> usize {
@@ -22,8 +24,13 @@ pub struct Buffer<T> {
 impl<T: Real> Buffer<T> {
     /// `len` zeros.
     pub fn zeros(len: usize) -> Self {
-        let storage = vec![T::zero(); len + padded::<T>(1)];
-        let start = storage.as_ptr().addr().wrapping_neg() % LINE_BYTES / size_of::<T>();
+        let bytes = len * size_of::<T>();
+        let alignment = if bytes >= HUGE_PAGE_BYTES / 2 { HUGE_PAGE_BYTES } else { LINE_BYTES };
+        let mut storage = vec![T::zero(); (bytes.next_multiple_of(alignment) + alignment) / size_of::<T>()];
+        let start = storage.as_ptr().addr().wrapping_neg() % alignment / size_of::<T>();
+        if alignment == HUGE_PAGE_BYTES {
+            prefer_huge_pages(&mut storage[start..][..bytes.next_multiple_of(alignment) / size_of::<T>()]);
+        }
         Self { storage, start, len }
     }
 
@@ -50,5 +57,25 @@ impl<T> Deref for Buffer<T> {
 impl<T> DerefMut for Buffer<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.storage[self.start..self.start + self.len]
+    }
+}
+
+/// Gathers from small pages miss the address cache, and each fresh one is a fault.
+fn prefer_huge_pages<T>(memory: &mut [T]) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the range is ours, and this advice leaves its contents alone. A refusal is harmless.
+    unsafe {
+        libc::madvise(memory.as_mut_ptr().cast(), size_of_val(memory), libc::MADV_HUGEPAGE);
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = memory;
+}
+
+/// Hands freed memory back to the system. glibc keeps what lies below anything still in use.
+pub fn return_free_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it has no preconditions, and takes the allocator's locks.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }

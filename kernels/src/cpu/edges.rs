@@ -1,10 +1,10 @@
-//! What all convolutions of one layer share: each edge's harmonics, spline weights and gradient.
+//! What all convolutions of one layer share: each edge's harmonics, knot and gradient.
 
 use pulp::Simd;
 
 use super::harmonics::{BLOCK, Lanes};
 use super::simd::{Kernel, Vector};
-use super::spline::{self, SUPPORT};
+use super::spline::{Knot, TERMS};
 use super::{Buffer, Harmonics, InstructionSet, Real, padded};
 
 /// The edges of some consecutive central atoms.
@@ -18,17 +18,6 @@ pub struct EdgeGeometry<'a, T> {
     pub directions: &'a [[T; 3]],
     /// The distance.
     pub lengths: &'a [f64],
-}
-
-/// Where an edge's length falls in a radial table.
-#[derive(Debug, Clone, Copy)]
-pub struct Knot<'a, T> {
-    /// The [`SUPPORT`] rows that it reads.
-    pub rows: &'a [T],
-    /// How far into its interval it is, from 0 to 1.
-    pub fraction: T,
-    /// One over the interval's length.
-    pub inverse_step: T,
 }
 
 /// Which way the messages go.
@@ -56,14 +45,10 @@ impl Pass {
 pub struct EdgeScratch<T> {
     /// `[block][harmonic][part][lane]`
     pub(super) harmonics: Buffer<T>,
-    /// `[block][value, slope][row][lane]`
-    pub(super) weights: Buffer<T>,
-    /// `[edge][length, tangent, tangent][lane]`: dE along each, not yet summed over the lanes.
+    /// `[edge][t, tangent, tangent][lane]`: dE along each, not yet summed over the lanes.
     pub(super) gradients: Buffer<T>,
     /// The coupling matrices of one centre's edges.
     pub(super) matrices: Buffer<T>,
-    /// `[edge][fraction, inverse step]`
-    places: Vec<[T; 2]>,
 }
 
 /// Edges, ready for convolutions in one direction.
@@ -74,41 +59,34 @@ pub struct Edges<'a, T> {
     /// One more than the largest neighbour.
     pub(super) gathered_atoms: usize,
     pub(super) harmonic_count: usize,
-    /// Each edge's rows of the radial table, at least `SUPPORT × table_width` long.
-    pub(super) rows: Vec<&'a [T]>,
+    /// Each has `table_width` columns or more.
+    pub(super) knots: Vec<Knot<'a, T>>,
     pub(super) table_width: usize,
     pub(super) scratch: &'a mut EdgeScratch<T>,
 }
 
 impl<'a, T: Real> Edges<'a, T> {
-    /// Takes one knot for each edge, in a table whose rows are `table_width` long.
+    /// Takes one knot for each edge, in a table of `table_width` columns.
     pub fn new(
         (isa, pass): (InstructionSet, Pass),
         geometry: EdgeGeometry<'a, T>,
         harmonics: &Harmonics<T>,
-        (knots, table_width): (impl Iterator<Item = Knot<'a, T>>, usize),
+        (knots, table_width): (Vec<Knot<'a, T>>, usize),
         scratch: &'a mut EdgeScratch<T>,
     ) -> Self {
         let count = geometry.neighbours.len();
         assert!(geometry.offsets.is_sorted() && geometry.offsets.first() == Some(&0));
         assert!(geometry.offsets.last() == Some(&count) && geometry.directions.len() == count);
-        scratch.places.clear();
-        let mut rows = Vec::with_capacity(count);
-        for knot in knots {
-            assert!(knot.rows.len() / SUPPORT >= table_width);
-            rows.push(knot.rows);
-            scratch.places.push([knot.fraction, knot.inverse_step]);
-        }
-        assert_eq!(rows.len(), count);
+        assert!(table_width == padded::<T>(table_width) && knots.len() == count);
+        assert!(knots.iter().all(|knot| knot.interval.len() >= table_width * TERMS));
         let blocks = count.div_ceil(BLOCK);
         scratch.harmonics.reuse(blocks * harmonics.count() * pass.parts() * BLOCK);
-        scratch.weights.reuse(blocks * 2 * SUPPORT * BLOCK);
         if pass == Pass::Backward {
             scratch.gradients.reuse(count * 3 * padded::<T>(1)).fill(T::zero());
         }
         isa.run(Prepare { pass, directions: geometry.directions, harmonics, scratch });
         let gathered_atoms = geometry.neighbours.iter().max().map_or(0, |&last| last as usize + 1);
-        Self { isa, pass, geometry, gathered_atoms, harmonic_count: harmonics.count(), rows, table_width, scratch }
+        Self { isa, pass, geometry, gathered_atoms, harmonic_count: harmonics.count(), knots, table_width, scratch }
     }
 
     pub(super) fn centres(&self) -> usize {
@@ -121,17 +99,9 @@ impl<'a, T: Real> Edges<'a, T> {
         self.scratch.harmonics[line * BLOCK + edge % BLOCK]
     }
 
-    /// One column of the radial table at an edge, and its derivative by the length.
-    pub(super) fn radial(&self, edge: usize, column: usize) -> [T; 2] {
-        [0, SUPPORT].map(|first| {
-            let weight = |row| self.scratch.weights[(edge / BLOCK * 2 * SUPPORT + first + row) * BLOCK + edge % BLOCK];
-            (0..SUPPORT).map(|row| weight(row) * self.rows[edge][row * self.table_width + column]).sum()
-        })
-    }
-
     /// Adds what the backward convolutions found to dE/dv of each edge, where v runs from centre to neighbour.
     pub fn add_gradients(&self, output: &mut [[T; 3]]) {
-        assert!(self.pass == Pass::Backward && output.len() == self.rows.len());
+        assert!(self.pass == Pass::Backward && output.len() == self.knots.len());
         self.isa.run(Reduce { edges: self, output });
     }
 }
@@ -155,21 +125,7 @@ struct Prepare<'a, T> {
 impl<T: Real> Kernel for Prepare<'_, T> {
     #[inline(always)]
     fn plain(self) {
-        let EdgeScratch { harmonics, weights, places, .. } = self.scratch;
-        let (weights, _) = weights.as_chunks_mut::<BLOCK>();
-        for (places, weights) in places.chunks(BLOCK).zip(weights.chunks_exact_mut(2 * SUPPORT)) {
-            let [fractions, inverse_steps] = transpose(places);
-            for row in 0..SUPPORT {
-                for lane in 0..BLOCK {
-                    let (value, slope) = spline::weight(row, fractions[lane]);
-                    weights[row][lane] = value;
-                    weights[SUPPORT + row][lane] = slope * inverse_steps[lane];
-                }
-            }
-            let (values, slopes) = weights.split_at_mut(SUPPORT);
-            balance(values, 1.0);
-            balance(slopes, 0.0);
-        }
+        let harmonics = &mut self.scratch.harmonics;
         let outputs = harmonics.as_chunks_mut::<BLOCK>().0.chunks_exact_mut(self.harmonics.count() * self.pass.parts());
         for (directions, output) in self.directions.chunks(BLOCK).zip(outputs) {
             let [x, y, z] = transpose(directions);
@@ -198,21 +154,6 @@ impl<T: Real> Kernel for Prepare<'_, T> {
     }
 }
 
-/// Makes rounded weights add up to `total` again, through the first, which is small and so has digits to spare.
-/// Their error is common to all channels, so it does not average out as other rounding does.
-#[inline(always)]
-fn balance<T: Real>(weights: &mut [Lanes<T>], total: f64) {
-    let mut rest = [total; BLOCK];
-    for row in 1..SUPPORT {
-        for lane in 0..BLOCK {
-            rest[lane] -= weights[row][lane].as_f64();
-        }
-    }
-    for lane in 0..BLOCK {
-        weights[0][lane] = T::from_f64(rest[lane]);
-    }
-}
-
 /// Up to a block of records, as one array of lanes a field. Lanes beyond the records are zero.
 #[inline(always)]
 fn transpose<T: Real, const N: usize>(records: &[[T; N]]) -> [Lanes<T>; N] {
@@ -235,7 +176,7 @@ impl<T: Real> Reduce<'_, '_, T> {
     fn add(&mut self, edge: usize, [along, first, second]: [T; 3]) {
         let EdgeGeometry { directions, lengths, .. } = self.edges.geometry;
         let (direction, inverse_length) = (directions[edge], T::from_f64(lengths[edge]).recip());
-        let [a, b] = tangents(direction);
+        let ([a, b], along) = (tangents(direction), along * self.edges.knots[edge].rate);
         for axis in 0..3 {
             self.output[edge][axis] += along * direction[axis] + (first * a[axis] + second * b[axis]) * inverse_length;
         }

@@ -6,8 +6,14 @@
 
 use pulp::Simd;
 
-use super::simd::{Kernel, Vector};
+use super::simd::{Kernel, Vector, prefetch};
 use super::{Buffer, InstructionSet, Real, padded};
+
+/// The outputs of a panel take this many cache lines. The last may have fewer.
+const PANEL_LINES: usize = 4;
+
+/// Weights are fetched this many inputs before they are used.
+const AHEAD: usize = 16;
 
 /// What to do with an output's earlier contents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +30,7 @@ pub struct Matrix<T> {
     inputs: usize,
     /// Padded.
     outputs: usize,
+    /// `[panel][input][output]`, so that a kernel reads them in the order of memory.
     values: Buffer<T>,
 }
 
@@ -31,13 +38,21 @@ impl<T: Real> Matrix<T> {
     /// The matrix whose entries are `entry(input, output)`.
     pub fn new(inputs: usize, outputs: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         assert!(inputs > 0 && outputs > 0);
-        let mut values = Buffer::zeros(inputs * padded::<T>(outputs));
-        for (input, row) in values.chunks_mut(padded::<T>(outputs)).enumerate() {
-            for (output, value) in row[..outputs].iter_mut().enumerate() {
-                *value = T::from_f64(entry(input, output));
-            }
+        let mut matrix =
+            Self { inputs, outputs: padded::<T>(outputs), values: Buffer::zeros(inputs * padded::<T>(outputs)) };
+        for output in 0..outputs {
+            let (first, step) = matrix.column(output);
+            (0..inputs).for_each(|input| matrix.values[first + input * step] = T::from_f64(entry(input, output)));
         }
-        Self { inputs, outputs: padded::<T>(outputs), values }
+        matrix
+    }
+
+    /// Where an output's weights begin, and how far apart they are.
+    #[inline(always)]
+    fn column(&self, output: usize) -> (usize, usize) {
+        let full = PANEL_LINES * padded::<T>(1);
+        let start = output / full * full;
+        (start * self.inputs + output - start, full.min(self.outputs - start))
     }
 
     /// `output = input × self`, for any number of padded rows.
@@ -60,11 +75,11 @@ impl<T: Real> Kernel for Product<'_, T> {
     fn plain(self) {
         let Matrix { inputs, outputs, values } = self.matrix;
         for (input, output) in self.input.chunks(padded::<T>(*inputs)).zip(self.output.chunks_mut(*outputs)) {
-            if self.store == Store::Overwrite {
-                output.fill(T::zero());
-            }
-            for (&x, weights) in input.iter().zip(values.chunks(*outputs)) {
-                output.iter_mut().zip(weights).for_each(|(y, &w)| *y += x * w);
+            for (column, y) in output.iter_mut().enumerate() {
+                let (first, step) = self.matrix.column(column);
+                let sum =
+                    input.iter().zip(values[first..].iter().step_by(step)).take(*inputs).map(|(&x, &w)| x * w).sum();
+                *y = if self.store == Store::Add { *y + sum } else { sum };
             }
         }
     }
@@ -88,36 +103,55 @@ impl<T: Real> Product<'_, T> {
     /// Computes `N` vectors of every row, and returns the columns done.
     #[inline(always)]
     fn panel<S: Simd, const N: usize>(&mut self, simd: S, column: usize) -> usize {
-        let mut row = 0;
+        // Later tiles find the weights in the cache, and have no loads to spare.
+        let mut row = self.rows_from::<S, N, true>(simd, 0, column);
         while row < self.rows {
-            row += match self.rows - row {
-                1 => self.tile::<S, 1, N>(simd, row, column),
-                2 => self.tile::<S, 2, N>(simd, row, column),
-                3 | 5 | 7 => self.tile::<S, 3, N>(simd, row, column),
-                4 | 8 => self.tile::<S, 4, N>(simd, row, column),
-                _ => self.tile::<S, 6, N>(simd, row, column),
-            };
+            row += self.rows_from::<S, N, false>(simd, row, column);
         }
         N * Vector::<S, T>::LANES
     }
 
+    /// Computes as many rows as suit the registers and leave no thin remainder, and returns the rows done.
+    #[inline(always)]
+    fn rows_from<S: Simd, const N: usize, const FETCH: bool>(&mut self, simd: S, row: usize, column: usize) -> usize {
+        let tall = S::REGISTER_COUNT >= 16 * N;
+        match self.rows - row {
+            0 => 0,
+            1 => self.tile::<S, 1, N, FETCH>(simd, row, column),
+            2 => self.tile::<S, 2, N, FETCH>(simd, row, column),
+            3 | 5 | 7 => self.tile::<S, 3, N, FETCH>(simd, row, column),
+            4 | 8 => self.tile::<S, 4, N, FETCH>(simd, row, column),
+            10 | 14.. if tall => self.tile::<S, 10, N, FETCH>(simd, row, column),
+            _ => self.tile::<S, 6, N, FETCH>(simd, row, column),
+        }
+    }
+
     /// Computes `M` rows of `N` vectors in registers, and returns the rows done.
     #[inline(always)]
-    fn tile<S: Simd, const M: usize, const N: usize>(&mut self, simd: S, row: usize, column: usize) -> usize {
+    fn tile<S: Simd, const M: usize, const N: usize, const FETCH: bool>(
+        &mut self,
+        simd: S,
+        row: usize,
+        column: usize,
+    ) -> usize {
         let lanes = Vector::<S, T>::LANES;
         let Matrix { inputs, outputs, ref values } = *self.matrix;
-        let stride = padded::<T>(inputs);
+        let (stride, (first, step)) = (padded::<T>(inputs), self.matrix.column(column));
         assert!(row + M <= self.rows && column + N * lanes <= outputs);
-        // SAFETY: the tile lies inside the output by the assertion, and `apply` checked the lengths.
+        // SAFETY: the tile lies inside the output by the assertion, and inside one panel, since tiles
+        // only narrow from left to right and each divides a panel. `apply` checked the lengths.
         unsafe {
             let input = self.input.as_ptr().add(row * stride);
             let output = self.output.as_mut_ptr().add(row * outputs + column);
-            let weights = values.as_ptr().add(column);
+            let weights = values.as_ptr().add(first);
             let mut sums = [[Vector::<S, T>::zero(simd); N]; M];
             for k in 0..inputs {
                 let mut w = [Vector::zero(simd); N];
                 for n in 0..N {
-                    w[n] = Vector::load(simd, weights.add(k * outputs + n * lanes));
+                    w[n] = Vector::load(simd, weights.add(k * step + n * lanes));
+                    if FETCH && (n * lanes).is_multiple_of(padded::<T>(1)) {
+                        prefetch(weights.wrapping_add((k + AHEAD) * step + n * lanes));
+                    }
                 }
                 for m in 0..M {
                     let x = Vector::splat(simd, *input.add(m * stride + k));

@@ -19,9 +19,9 @@ mod simd;
 pub mod spline;
 
 pub use activation::{SiluOutputs, silu};
-pub use buffer::{Buffer, padded};
-pub use convolution::{Coupling, Gradients, Path};
-pub use edges::{EdgeGeometry, EdgeScratch, Edges, Knot, Pass};
+pub use buffer::{Buffer, padded, return_free_memory};
+pub use convolution::{Coupling, Path};
+pub use edges::{EdgeGeometry, EdgeScratch, Edges, Pass};
 pub use harmonics::Harmonics;
 pub use matmul::{Matrix, Store};
 pub use polynomial::{Monomial, Polynomial};

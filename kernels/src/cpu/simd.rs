@@ -94,15 +94,15 @@ pub(super) trait Kernel: Sized {
 }
 
 /// A plain loop that the compiler vectorises. The closure must be `#[inline(always)]`.
-pub(super) struct Loop<F>(pub F);
+pub(super) struct Loop<F: FnMut()>(pub F);
 
-impl<F: FnOnce()> Kernel for Loop<F> {
+impl<F: FnMut()> Kernel for Loop<F> {
     #[inline(always)]
-    fn simd<S: Simd>(self, _: S) {
+    fn simd<S: Simd>(mut self, _: S) {
         self.0();
     }
 
-    fn plain(self) {
+    fn plain(mut self) {
         self.0();
     }
 }
@@ -116,6 +116,18 @@ impl<K: Kernel> WithSimd for Vectorised<K> {
     fn with_simd<S: Simd>(self, simd: S) {
         self.0.simd(simd);
     }
+}
+
+/// Asks for the cache line at any address.
+#[inline(always)]
+pub(super) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has the instruction, and it never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }
 
 /// One register of `T`.
@@ -169,6 +181,15 @@ impl<S: Simd, T: Real> Vector<S, T> {
     #[inline(always)]
     pub fn mul_add(self, factor: Self, addend: Self) -> Self {
         Self(self.0, T::fused(self.0, self.1, factor.1, addend.1))
+    }
+
+    /// self × factor, added to a sum that may have no terms yet.
+    #[inline(always)]
+    pub fn add_product_to(self, factor: Self, sum: Option<Self>) -> Self {
+        match sum {
+            Some(sum) => self.mul_add(factor, sum),
+            None => self * factor,
+        }
     }
 
     /// The sum of the lanes.

@@ -1,30 +1,70 @@
-//! The uniform quintic B-spline that radial tables use.
+//! The piecewise quintic that radial tables use.
 //!
-//! A point between two knots is a weighted sum of six consecutive rows of coefficients. Neighbouring
-//! intervals share five of them, so a table holds one row a knot and has four continuous derivatives.
+//! An interval holds a polynomial for each column, in a variable t that runs from −1 to 1. Horner's rule gives
+//! the value in five multiply-adds, and the slope in four more. An interval is laid out as
+//! `[cache line of columns][power][column]`, so a kernel reads one stretch of memory.
+#![allow(unsafe_code)]
 
-use super::Real;
+use pulp::Simd;
 
-/// Rows that one point reads.
-pub const SUPPORT: usize = 6;
+use super::simd::Vector;
+use super::{Real, padded};
 
-/// 120 times each row's weight, as coefficients of ascending powers of the fraction of the interval.
-const POLYNOMIALS: [[f64; SUPPORT]; SUPPORT] = [
-    [1.0, -5.0, 10.0, -10.0, 5.0, -1.0],
-    [26.0, -50.0, 20.0, 20.0, -20.0, 5.0],
-    [66.0, 0.0, -60.0, 0.0, 30.0, -10.0],
-    [26.0, 50.0, 20.0, -20.0, -20.0, 10.0],
-    [1.0, 5.0, 10.0, 10.0, 5.0, -5.0],
-    [0.0, 0.0, 0.0, 0.0, 0.0, 1.0],
-];
+/// Coefficients of one polynomial.
+pub const TERMS: usize = 6;
 
-/// The weight of row `row` at `fraction` of an interval, and its derivative by the fraction.
+/// Where a coefficient lies in an interval.
 #[inline(always)]
-pub fn weight<T: Real>(row: usize, fraction: T) -> (T, T) {
-    let (mut value, mut slope) = (T::from_f64(POLYNOMIALS[row][SUPPORT - 1] / 120.0), T::zero());
-    for power in (0..SUPPORT - 1).rev() {
-        slope = slope * fraction + value;
-        value = value * fraction + T::from_f64(POLYNOMIALS[row][power] / 120.0);
+pub const fn index<T>(column: usize, power: usize) -> usize {
+    let line = padded::<T>(1);
+    (column / line * TERMS + power) * line + column % line
+}
+
+/// A polynomial's value at `t`, and its derivative by `t`.
+#[inline]
+pub fn horner<T: Real>(coefficients: [T; TERMS], t: T) -> [T; 2] {
+    coefficients.into_iter().rfold([T::zero(); 2], |[value, slope], next| [value * t + next, slope * t + value])
+}
+
+/// Where an edge's length falls in a table.
+#[derive(Debug, Clone, Copy)]
+pub struct Knot<'a, T> {
+    /// The coefficients.
+    pub interval: &'a [T],
+    /// From −1 to 1.
+    pub t: T,
+    /// dt/dr
+    pub rate: T,
+}
+
+impl<T: Real> Knot<'_, T> {
+    /// One column's value, and its derivative by `t`.
+    pub fn evaluate(&self, column: usize) -> [T; 2] {
+        horner(std::array::from_fn(|power| self.interval[index::<T>(column, power)]), self.t)
     }
-    (value, slope)
+}
+
+/// [`Knot::evaluate`] for a vector of columns. A slope that is not used is not computed.
+///
+/// # Safety
+/// `column` must be a multiple of the lanes, in a cache line that `interval` holds.
+#[inline(always)]
+pub(super) unsafe fn vectors<S: Simd, T: Real>(
+    simd: S,
+    interval: *const T,
+    column: usize,
+    t: Vector<S, T>,
+) -> [Vector<S, T>; 2] {
+    let line = padded::<T>(1);
+    // SAFETY: the caller vouches for the line, which has all its powers.
+    unsafe {
+        let first = interval.add(if Vector::<S, T>::LANES == line { column * TERMS } else { index::<T>(column, 0) });
+        let mut slope = Vector::load(simd, first.add((TERMS - 1) * line));
+        let mut value = slope.mul_add(t, Vector::load(simd, first.add((TERMS - 2) * line)));
+        for power in (0..TERMS - 2).rev() {
+            slope = slope.mul_add(t, value);
+            value = value.mul_add(t, Vector::load(simd, first.add(power * line)));
+        }
+        [value, slope]
+    }
 }

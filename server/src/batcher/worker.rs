@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
 
 use mlipd_atoms::{Card, NeighbourList, Potential, System};
 use rayon::prelude::*;
@@ -13,11 +13,21 @@ use super::packing::pack;
 use super::{Checked, Limits, Reply};
 use crate::RequestError;
 
+/// After a batch the worker stays awake this long, since a simulation's next step is often that close.
+const ALERT: Duration = Duration::from_millis(1);
+
 /// After this long with no request, the model's working memory is freed.
 const IDLE: Duration = Duration::from_secs(2);
 
 /// Atoms whose neighbour lists are worth handing to another thread.
 const ATOMS_A_TASK: usize = 128;
+
+/// Fewer atoms than this are seldom worth a second thread.
+const ATOMS_FOR_THE_POOL: usize = 16;
+
+fn atoms(requests: &[(Checked, Reply)]) -> usize {
+    requests.iter().map(|(request, _)| request.structure.atoms()).sum()
+}
 
 pub(super) struct Worker {
     card: Arc<Card>,
@@ -40,36 +50,50 @@ impl Worker {
 
     pub fn run(mut self) {
         while let Some(requests) = self.take() {
-            self.prepare(requests);
-            self.ready.retain(|(_, reply)| !reply.sender.is_closed());
-            let sizes = self.ready.iter().map(|(system, _)| (system.structure.atoms(), system.neighbours.edges()));
-            let (batch, replies): (Vec<_>, Vec<_>) = self.ready.drain(..pack(sizes, &self.limits)).unzip();
-            if !batch.is_empty() {
-                self.evaluate(&batch, replies);
+            // Entering the pool once spares the waking of threads at each stage. Little work is quickest here.
+            match self.ready.is_empty() && atoms(&requests) < ATOMS_FOR_THE_POOL {
+                true => self.step(requests),
+                false => rayon::scope(|_| self.step(requests)),
             }
         }
+    }
+
+    fn step(&mut self, requests: Vec<(Checked, Reply)>) {
+        self.prepare(requests);
+        self.ready.retain(|(_, reply)| !reply.sender.is_closed());
+        let sizes = self.ready.iter().map(|(system, _)| (system.structure.atoms(), system.neighbours.edges()));
+        let (batch, replies): (Vec<_>, Vec<_>) = self.ready.drain(..pack(sizes, &self.limits)).unzip();
+        if !batch.is_empty() {
+            self.evaluate(&batch, replies);
+        }
+    }
+
+    /// Waits for a request, unless the batcher has gone.
+    fn wait(&mut self) -> Option<(Checked, Reply)> {
+        let start = Instant::now();
+        while start.elapsed() < ALERT {
+            if let Ok(request) = self.queue.try_recv() {
+                return Some(request);
+            }
+            std::thread::yield_now();
+        }
+        self.queue.recv_timeout(IDLE).ok().or_else(|| {
+            self.potential.release();
+            self.queue.recv().ok()
+        })
     }
 
     /// Up to a batch of what waits. It blocks only when there is nothing to do, until the batcher has gone.
     fn take(&mut self) -> Option<Vec<(Checked, Reply)>> {
         let mut requests = Vec::new();
         if self.ready.is_empty() {
-            requests.push(match self.queue.recv_timeout(IDLE) {
-                Ok(request) => request,
-                Err(RecvTimeoutError::Disconnected) => return None,
-                Err(RecvTimeoutError::Timeout) => {
-                    self.potential.release();
-                    self.queue.recv().ok()?
-                }
-            });
+            requests.push(self.wait()?);
         }
-        let held = self.ready.iter().map(|(system, _)| &system.structure);
-        let held = held.chain(requests.iter().map(|(request, _)| &request.structure));
-        let mut atoms: usize = held.map(|structure| structure.atoms()).sum();
-        while atoms < self.limits.batch_atoms
+        let mut held = atoms(&requests) + self.ready.iter().map(|(system, _)| system.structure.atoms()).sum::<usize>();
+        while held < self.limits.batch_atoms
             && let Ok(request) = self.queue.try_recv()
         {
-            atoms += request.0.structure.atoms();
+            held += request.0.structure.atoms();
             requests.push(request);
         }
         requests.retain(|(_, reply)| !reply.sender.is_closed());
@@ -78,8 +102,7 @@ impl Worker {
 
     fn prepare(&mut self, requests: Vec<(Checked, Reply)>) {
         let (card, edges) = (&self.card, self.limits.edges);
-        let atoms: usize = requests.iter().map(|(request, _)| request.structure.atoms()).sum();
-        let at_once = (requests.len() * ATOMS_A_TASK).div_ceil(atoms.max(1));
+        let at_once = (requests.len() * ATOMS_A_TASK).div_ceil(atoms(&requests).max(1));
         let search = |(request, _): &(Checked, Reply)| {
             let found = catch_unwind(|| NeighbourList::new(&request.structure, card.cutoff, edges));
             Ok(found.map_err(|_| RequestError::Fault(card.name.clone()))??)

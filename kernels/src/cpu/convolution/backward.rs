@@ -1,6 +1,6 @@
 //! The backward convolution: an edge at a time, over all channels.
 //!
-//! With g the neighbour's output gradient and x the centre's input, t = Kᵀg gives dE/dx = R t and
+//! With g the receiver's output gradient and x the sender's input, t = Kᵀg gives dE/dx = R t and
 //! dE/dr = R′ x·t. dE/dK = R x ⊗ g is summed over the channels in registers, and then meets K's two
 //! tangent derivatives once an edge.
 #![allow(unsafe_code)]
@@ -10,74 +10,86 @@ use pulp::Simd;
 use super::BackwardCall;
 use super::coupling::Pattern;
 use crate::cpu::harmonics::BLOCK;
-use crate::cpu::simd::{Kernel, Vector};
-use crate::cpu::spline::SUPPORT;
-use crate::cpu::{Real, padded};
+use crate::cpu::simd::{Kernel, Vector, prefetch};
+use crate::cpu::{Real, padded, spline};
 
-pub(super) struct Backward<'a, 'b, T, const D1: usize, const L2: usize, const D3: usize>(pub BackwardCall<'a, 'b, T>);
+/// The neighbour's gradient is fetched this many edges before it is used.
+const AHEAD: usize = 2;
 
-impl<T: Real, const D1: usize, const L2: usize, const D3: usize> Kernel for Backward<'_, '_, T, D1, L2, D3> {
+/// The centre is the sender if `SENT`, and otherwise the receiver.
+pub(super) struct Backward<'a, 'b, T, const D1: usize, const L2: usize, const D3: usize, const SENT: bool>(
+    pub BackwardCall<'a, 'b, T>,
+);
+
+impl<T: Real, const D1: usize, const L2: usize, const D3: usize, const SENT: bool> Kernel
+    for Backward<'_, '_, T, D1, L2, D3, SENT>
+{
     fn plain(self) {
         self.0.reference();
     }
 
     #[inline(always)]
     fn simd<S: Simd>(self, simd: S) {
-        let BackwardCall { path, edges, features } = self.0;
-        let (lanes, width, stride) = (Vector::<S, T>::LANES, path.width, edges.table_width);
+        let BackwardCall { path, edges, input, output, input_gradient } = self.0;
+        let (lanes, width, line) = (Vector::<S, T>::LANES, path.width, padded::<T>(1));
         let (zero, entries) = (Vector::<S, T>::zero(simd), Pattern::<D1, L2, D3>::ENTRIES);
-        let offsets = edges.geometry.offsets;
+        let (offsets, neighbours) = (edges.geometry.offsets, edges.geometry.neighbours);
+        let input_gradient = input_gradient.unwrap_or_default().as_mut_ptr();
+        let gradients = edges.scratch.gradients.as_mut_ptr();
+        let (knots, matrices) = (edges.knots.as_ptr(), edges.scratch.matrices.reuse(entries * 3 * BLOCK));
         for centre in 0..offsets.len() - 1 {
-            let range = offsets[centre]..offsets[centre + 1];
-            let first_block = path.coupling.matrices::<S, 3>(simd, edges, &range);
-            let (weights, matrices) = (edges.scratch.weights.as_ptr(), edges.scratch.matrices.as_ptr());
-            let gradients = edges.scratch.gradients.as_mut_ptr();
-            let input = features.input[centre * D1 * width..].as_ptr();
-            let input_gradient = features.input_gradient[centre * D1 * width..].as_mut_ptr();
-            for edge in range {
-                let (block, lane) = (edge / BLOCK, edge % BLOCK);
-                // SAFETY: `Edges::new` checked the offsets, the neighbours and the rows, and sized the weights
-                // and the gradients; `Path::backward` checked the features and the columns; `matrices` has
-                // just filled this centre's blocks; and the width is a whole number of vectors.
+            for edge in offsets[centre]..offsets[centre + 1] {
+                if edge % BLOCK == 0 {
+                    let harmonics = &edges.scratch.harmonics[edge * edges.harmonic_count * 3..];
+                    path.coupling.matrices::<S, 3>(simd, path.sign(SENT), harmonics, matrices);
+                }
+                // SAFETY: `Edges::new` checked the offsets, the neighbours and the knots, and sized the gradients;
+                // the path checked the features and the columns; the matrices are those of this edge's block;
+                // and the width is a whole number of vectors.
                 unsafe {
-                    let rows = edges.rows.get_unchecked(edge).as_ptr().add(path.column);
-                    let weights = weights.add(block * 2 * SUPPORT * BLOCK + lane);
-                    let matrix = matrices.add((block - first_block) * entries * 3 * BLOCK + lane);
-                    let neighbour = *edges.geometry.neighbours.get_unchecked(edge) as usize;
-                    let output = features.output.as_ptr().add(neighbour * D3 * width);
-                    let gradient = gradients.add(edge * 3 * padded::<T>(1));
+                    let knot = &*knots.add(edge);
+                    let interval = knot.interval.as_ptr().add(path.column * spline::TERMS);
+                    let t = Vector::splat(simd, knot.t);
+                    let matrix = matrices.as_ptr().add(edge % BLOCK);
+                    let neighbour = *neighbours.get_unchecked(edge) as usize;
+                    let coming = *neighbours.get_unchecked((edge + AHEAD).min(neighbours.len() - 1)) as usize;
+                    let (sender, receiver) = if SENT { (centre, neighbour) } else { (neighbour, centre) };
+                    let coming = output.as_ptr().wrapping_add(coming * D3 * width);
+                    let (input, output) =
+                        (input.as_ptr().add(sender * D1 * width), output.as_ptr().add(receiver * D3 * width));
+                    let gradient = gradients.add(edge * 3 * line);
 
                     let mut along = Vector::load(simd, gradient);
                     let mut outer = [[zero; D1]; D3];
                     let mut channel = 0;
                     while channel < width {
-                        let (mut value, mut slope) = (zero, zero);
-                        for row in 0..SUPPORT {
-                            let coefficient = Vector::load(simd, rows.add(row * stride + channel));
-                            value = coefficient.mul_add(Vector::splat(simd, *weights.add(row * BLOCK)), value);
-                            slope =
-                                coefficient.mul_add(Vector::splat(simd, *weights.add((SUPPORT + row) * BLOCK)), slope);
-                        }
+                        let [value, slope] = spline::vectors(simd, interval, channel, t);
                         let mut g = [zero; D3];
-                        for m3 in 0..D3 {
+                        unroll!(m3, D3, {
                             g[m3] = Vector::load(simd, output.add(m3 * width + channel));
-                        }
-                        let mut overlap = zero;
-                        for m1 in 0..D1 {
-                            let x = Vector::load(simd, input.add(m1 * width + channel));
-                            let (weighted, mut pulled) = (value * x, zero);
-                            for m3 in 0..D3 {
-                                if let Some(entry) = Pattern::<D1, L2, D3>::index(m1, m3) {
-                                    pulled = g[m3].mul_add(Vector::splat(simd, *matrix.add(entry * 3 * BLOCK)), pulled);
-                                    if L2 > 0 {
-                                        outer[m3][m1] = g[m3].mul_add(weighted, outer[m3][m1]);
-                                    }
-                                }
+                            if SENT && (lanes == line || channel % line == 0) {
+                                prefetch(coming.wrapping_add(channel * D3 + m3 * line));
                             }
-                            overlap = x.mul_add(pulled, overlap);
-                            let at = input_gradient.add(m1 * width + channel);
-                            value.mul_add(pulled, Vector::load(simd, at)).store(at);
-                        }
+                        });
+                        let mut overlap = zero;
+                        unroll!(m1, D1, {
+                            let (x, mut pulled) = (Vector::load(simd, input.add(m1 * width + channel)), None);
+                            unroll!(m3, D3, {
+                                if let Some(entry) = Pattern::<D1, L2, D3>::index(m1, m3) {
+                                    let k = Vector::splat(simd, *matrix.add(entry * 3 * BLOCK));
+                                    pulled = Some(g[m3].add_product_to(k, pulled));
+                                    // R multiplies the side with fewer components.
+                                    let (a, b) = if D3 < D1 { (g[m3] * value, x) } else { (g[m3], x * value) };
+                                    outer[m3][m1] = a.mul_add(b, outer[m3][m1]);
+                                }
+                            });
+                            let pulled = pulled.unwrap_or(zero);
+                            overlap = if m1 == 0 { x * pulled } else { x.mul_add(pulled, overlap) };
+                            if SENT {
+                                let at = input_gradient.add((centre * D1 + m1) * width + channel);
+                                value.mul_add(pulled, Vector::load(simd, at)).store(at);
+                            }
+                        });
                         along = overlap.mul_add(slope, along);
                         channel += lanes;
                     }
@@ -85,19 +97,23 @@ impl<T: Real, const D1: usize, const L2: usize, const D3: usize> Kernel for Back
 
                     // Y₀ has no direction.
                     for part in 1..if L2 > 0 { 3 } else { 1 } {
-                        let at = gradient.add(part * padded::<T>(1));
-                        let mut sum = Vector::load(simd, at);
-                        for m1 in 0..D1 {
-                            let mut partial = zero;
-                            for m3 in 0..D3 {
+                        // Several sums, because each multiply-add waits for the one before it.
+                        let mut sums = [Some(Vector::load(simd, gradient.add(part * line))), None, None];
+                        unroll!(m3, D3, {
+                            unroll!(m1, D1, {
                                 if let Some(entry) = Pattern::<D1, L2, D3>::index(m1, m3) {
                                     let k = Vector::splat(simd, *matrix.add((entry * 3 + part) * BLOCK));
-                                    partial = outer[m3][m1].mul_add(k, partial);
+                                    let sum = &mut sums[entry * entries.div_ceil(6).min(3) / entries];
+                                    *sum = Some(outer[m3][m1].add_product_to(k, *sum));
                                 }
-                            }
-                            sum = sum + partial;
+                            });
+                        });
+                        match sums {
+                            [Some(a), Some(b), Some(c)] => a + b + c,
+                            [Some(a), Some(b), None] => a + b,
+                            [a, ..] => a.unwrap_or(zero),
                         }
-                        sum.store(at);
+                        .store(gradient.add(part * line));
                     }
                 }
             }

@@ -4,13 +4,11 @@
 //! and ||m₁| − |m₃||. So an entry of K has at most two terms, and which entries are zero follows from the
 //! degrees alone. Kernels are compiled for that pattern; the constants stay data.
 
-use std::ops::Range;
-
 use pulp::Simd;
 
+use crate::cpu::Real;
 use crate::cpu::harmonics::BLOCK;
 use crate::cpu::simd::Vector;
-use crate::cpu::{Edges, Real};
 
 /// The constants `C[m₁, m₂, m₃]` of one path.
 #[derive(Debug, Clone)]
@@ -88,36 +86,30 @@ impl<T: Real> Coupling<T> {
         Self { degrees, dense: constants.iter().map(|&c| T::from_f64(c)).collect(), entries: obeys.then_some(entries) }
     }
 
+    /// Whether the selection rule lets the constant at these three component indices be non-zero.
+    pub fn allows(degrees: [usize; 3], [i1, i2, i3]: [usize; 3]) -> bool {
+        partners(degrees, i1, i3).contains(&Some(i2))
+    }
+
     /// The degrees, if a kernel compiled for them can use these constants.
     pub(super) fn sparse_degrees(&self) -> Option<[usize; 3]> {
         self.entries.as_ref().map(|_| self.degrees)
     }
 
-    /// Fills the scratch with `[block][entry][part][lane]` for the blocks that hold `range`, and returns the
-    /// first of them.
+    /// Fills `output` with `sign` × K of one block of edges, as `[entry][part][lane]`, from that block's harmonics.
     #[inline(always)]
-    pub(super) fn matrices<S: Simd, const PARTS: usize>(
-        &self,
-        simd: S,
-        edges: &mut Edges<T>,
-        range: &Range<usize>,
-    ) -> usize {
-        let entries = self.entries.as_deref().unwrap_or_default();
-        let blocks = range.start / BLOCK..range.end.div_ceil(BLOCK);
+    pub(super) fn matrices<S: Simd, const PARTS: usize>(&self, simd: S, sign: T, harmonics: &[T], output: &mut [T]) {
         let size = PARTS * BLOCK;
-        let matrices = edges.scratch.matrices.reuse(blocks.len() * entries.len() * size);
-        let mut outputs = matrices.chunks_exact_mut(size);
-        for block in blocks.clone() {
-            let harmonics = &edges.scratch.harmonics[(block * edges.harmonic_count + self.degrees[1].pow(2)) * size..];
-            for (&[(a, p), (b, q)], output) in entries.iter().zip(&mut outputs) {
-                let (a, b) = (&harmonics[a * size..][..size], &harmonics[b * size..][..size]);
-                let (p, q) = (Vector::splat(simd, p), Vector::splat(simd, q));
-                for vector in 0..size / Vector::<S, T>::LANES {
-                    let at = vector * Vector::<S, T>::LANES;
-                    Vector::read(simd, &a[at..]).mul_add(p, Vector::read(simd, &b[at..]) * q).write(&mut output[at..]);
-                }
+        let harmonics = &harmonics[self.degrees[1].pow(2) * size..];
+        for (&[(a, p), (b, q)], output) in
+            self.entries.as_deref().unwrap_or_default().iter().zip(output.chunks_exact_mut(size))
+        {
+            let (a, b) = (&harmonics[a * size..][..size], &harmonics[b * size..][..size]);
+            let (p, q) = (Vector::splat(simd, sign * p), Vector::splat(simd, sign * q));
+            for vector in 0..size / Vector::<S, T>::LANES {
+                let at = vector * Vector::<S, T>::LANES;
+                Vector::read(simd, &a[at..]).mul_add(p, Vector::read(simd, &b[at..]) * q).write(&mut output[at..]);
             }
         }
-        blocks.start
     }
 }

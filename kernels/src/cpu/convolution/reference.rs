@@ -19,7 +19,7 @@ impl<T: Real> ForwardCall<'_, '_, T> {
         for (centre, range) in edges.geometry.offsets.windows(2).enumerate() {
             for edge in range[0]..range[1] {
                 let neighbour = edges.geometry.neighbours[edge] as usize;
-                let radial: Vec<T> = (0..width).map(|c| edges.radial(edge, path.column + c)[0]).collect();
+                let radial: Vec<T> = (0..width).map(|c| edges.knots[edge].evaluate(path.column + c)[0]).collect();
                 for (m1, m3, k) in matrix(&path.coupling, edges, edge, 0) {
                     for c in 0..width {
                         output[(centre * d3 + m3) * width + c] +=
@@ -33,21 +33,23 @@ impl<T: Real> ForwardCall<'_, '_, T> {
 
 impl<T: Real> BackwardCall<'_, '_, T> {
     pub(super) fn reference(self) {
-        let Self { path, edges, features } = self;
+        let Self { path, edges, input, output, mut input_gradient } = self;
+        let sent = input_gradient.is_some();
         let ([d1, _, d3], width) = (path.coupling.degrees.map(|l| 2 * l + 1), path.width);
         for (centre, range) in edges.geometry.offsets.windows(2).enumerate() {
             for edge in range[0]..range[1] {
                 let neighbour = edges.geometry.neighbours[edge] as usize;
-                let radial: Vec<[T; 2]> = (0..width).map(|c| edges.radial(edge, path.column + c)).collect();
+                let (sender, receiver) = if sent { (centre, neighbour) } else { (neighbour, centre) };
+                let radial: Vec<[T; 2]> = (0..width).map(|c| edges.knots[edge].evaluate(path.column + c)).collect();
                 for part in 0..3 {
                     let mut sum = T::zero();
                     for (m1, m3, k) in matrix(&path.coupling, edges, edge, part) {
                         for (c, &[value, slope]) in radial.iter().enumerate() {
-                            let at = (centre * d1 + m1) * width + c;
-                            let pulled = k * features.output[(neighbour * d3 + m3) * width + c];
-                            sum += pulled * features.input[at] * if part == 0 { slope } else { value };
-                            if part == 0 {
-                                features.input_gradient[at] += pulled * value;
+                            let at = (sender * d1 + m1) * width + c;
+                            let pulled = path.sign(sent) * k * output[(receiver * d3 + m3) * width + c];
+                            sum += pulled * input[at] * if part == 0 { slope } else { value };
+                            if let (0, Some(gradient)) = (part, &mut input_gradient) {
+                                gradient[at] += pulled * value;
                             }
                         }
                     }

@@ -1,0 +1,63 @@
+"""What the benchmarks evaluate."""
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, molecule
+from ase.data import atomic_numbers, covalent_radii
+from scipy.spatial.transform import Rotation
+
+METALS = "Li Na K Mg Ca Sr Ba Sc Y La Ti Zr Hf V Nb Ta Cr Mo W Mn Fe Ru Co Rh Ni Pd Pt Cu Ag Zn Cd Al Ga In Sn Pb"
+PARTNERS = "H C N O F Si P S Cl As Se"
+
+
+def rattled(atoms: Atoms, seed: int = 0) -> Atoms:
+    """About as disordered as a solid at room temperature."""
+    atoms.rattle(0.07, seed=seed)
+    return atoms
+
+
+def copper(*cells: int) -> Atoms:
+    return rattled(bulk("Cu", "fcc", 3.61, cubic=True).repeat(cells if len(cells) == 3 else cells[0]))
+
+
+def magnesia() -> Atoms:
+    return rattled(bulk("MgO", "rocksalt", 4.21).repeat(3))
+
+
+def silicon() -> Atoms:
+    return rattled(bulk("Si", "diamond", 5.43, cubic=True).repeat(2))
+
+
+def ethanol() -> Atoms:
+    atoms: Atoms = molecule("CH3CH2OH")
+    return atoms
+
+
+def water_box() -> Atoms:
+    """64 molecules at 1 g/cm³, turned at random and displaced from a grid."""
+    random, spacing = np.random.default_rng(0), 3.104
+    box = Atoms(cell=[4 * spacing] * 3, pbc=True)
+    for site in np.ndindex(4, 4, 4):
+        water = molecule("H2O")
+        centre = spacing * np.array(site) + random.uniform(-0.3, 0.3, 3)
+        water.positions = Rotation.from_quat(random.normal(size=4)).apply(water.positions) + centre
+        box += water
+    return box
+
+
+def small_crystals() -> list[Atoms]:
+    """64 different eight-atom rock salts, with bonds as long as the covalent radii say."""
+    metals, partners, crystals = METALS.split(), PARTNERS.split(), []
+    for index in range(64):
+        pair = metals[index % len(metals)], partners[index % len(partners)]
+        bond = sum(covalent_radii[atomic_numbers[symbol]] for symbol in pair)
+        crystals.append(rattled(bulk("".join(pair), "rocksalt", 2 * bond, cubic=True), index))
+    return crystals
+
+
+def trajectory(atoms: Atoms, steps: int, seed: int = 0) -> list[Atoms]:
+    """Frames that differ by about a step of MD. They end on the same one whatever their number."""
+    frames = [atoms.copy() for _ in range(steps)]
+    for step, frame in enumerate(reversed(frames)):
+        frame.rattle(0.01, rng=np.random.default_rng([seed, step]))
+    return frames

@@ -1,0 +1,110 @@
+"""Time one calculator, in its own environment: a line of JSON comes in on standard input, and one goes out.
+
+The first line says which calculator to make. Each later one holds a task and its structures.
+"""
+
+import json
+import os
+import sys
+import time
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+
+
+def calculator(engine: str, model: str, dtype: str = "float32", **options: Any) -> Calculator:
+    """Each package is imported here, since an environment has only some of them."""
+    made: Calculator
+    if engine == "mlipd":
+        import mlipd
+
+        made = mlipd.RemoteCalculator(mlipd.local_server(model, dtype, **options).address)
+    elif engine == "symmetrix-xl":
+        from symmetrix import Symmetrix
+
+        made = Symmetrix(model, dtype=dtype, **options)
+    elif engine == "mace-torch":
+        from mace.calculators import MACECalculator
+
+        made = MACECalculator(model_paths=model, device="cpu", default_dtype=dtype)
+    else:
+        from sevenn.calculator import SevenNetCalculator
+
+        made = SevenNetCalculator(model, device="cpu")
+    return made
+
+
+def evaluate(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
+    """One after another, as the steps of a simulation."""
+    atoms, seconds = frames[0].copy(), []
+    atoms.calc = calc
+    for frame in frames:
+        atoms.positions = frame.positions
+        start = time.perf_counter()
+        energy, forces = atoms.get_potential_energy(), atoms.get_forces()
+        stress = atoms.get_stress() if atoms.pbc.all() else None
+        seconds.append(time.perf_counter() - start)
+    stress = None if stress is None else stress.tolist()
+    return {"seconds": seconds, "energy": float(energy), "forces": forces.tolist(), "stress": stress}
+
+
+def evaluate_batch(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
+    """mace-torch on all frames as one batch, neighbour lists included."""
+    from mace import data
+    from mace.tools.torch_geometric import Batch
+
+    start = time.perf_counter()
+    graphs = [data.AtomicData.from_config(data.config_from_atoms(atoms), calc.z_table, calc.r_max) for atoms in frames]
+    batch = Batch.from_data_list(graphs).to_dict()
+    dtype = next(calc.models[0].parameters()).dtype
+    output = calc.models[0]({key: x.to(dtype) if x.is_floating_point() else x for key, x in batch.items()})
+    energy, forces = float(output["energy"][-1]), output["forces"][-len(frames[-1]) :].tolist()
+    return {
+        "seconds": [(time.perf_counter() - start) / len(frames)],
+        "energy": energy,
+        "forces": forces,
+        "stress": None,
+    }
+
+
+def relax(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
+    """The demo's relaxations, one after another."""
+    from ase.filters import FrechetCellFilter
+    from ase.optimize import LBFGS
+
+    start, evaluations = time.perf_counter(), 0
+    for atoms in frames:
+        atoms.calc = calc
+        optimiser = LBFGS(FrechetCellFilter(atoms), logfile=None)  # type: ignore[arg-type]
+        evaluations += len(list(optimiser.irun(atoms.info["fmax"], steps=500)))
+    seconds = (time.perf_counter() - start) / evaluations
+    return {"seconds": [seconds], "energies": [float(atoms.get_potential_energy()) for atoms in frames]}
+
+
+def neighbours(_: Any, frames: list[Atoms]) -> dict[str, Any]:
+    """vesin's list of pairs and vectors, in both directions, without a copy of its arrays."""
+    from vesin import NeighborList
+
+    search, seconds = NeighborList(cutoff=frames[0].info["cutoff"], full_list=True), []
+    for atoms in frames:
+        start = time.perf_counter()
+        pairs, _vectors = search.compute(atoms.positions, atoms.cell.array, True, quantities="PD", copy=False)
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": seconds, "edges": len(pairs)}
+
+
+def main() -> None:
+    # The packages print to standard output.
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    settings = json.loads(input())
+    calc = calculator(**settings) if settings else None
+    tasks = {task.__name__: task for task in [evaluate, evaluate_batch, relax, neighbours]}
+    for request in map(json.loads, sys.stdin):
+        frames = [Atoms(**frame) for frame in request["frames"]]
+        print(json.dumps(tasks[request["task"]](calc, frames)), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    main()
