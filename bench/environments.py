@@ -56,6 +56,6 @@ def for_symmetrix(model: Path) -> Path:
     """A MACE checkpoint in symmetrix-xl's format."""
     path = model.with_suffix(".json")
     if not path.exists():
-        command = [python("mace").with_name("symmetrix_extract_mace"), "-m", model, "-o", path]
+        command: list[str | Path] = [python("mace").with_name("symmetrix_extract_mace"), "-m", model, "-o", path]
         subprocess.run(command, check=True, env=variables())
     return path

@@ -76,7 +76,7 @@ def relax(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
     start, evaluations = time.perf_counter(), 0
     for atoms in frames:
         atoms.calc = calc
-        optimiser = LBFGS(FrechetCellFilter(atoms), logfile=None)  # type: ignore[arg-type]
+        optimiser = LBFGS(FrechetCellFilter(atoms), logfile=None)
         evaluations += len(list(optimiser.irun(atoms.info["fmax"], steps=500)))
     seconds = (time.perf_counter() - start) / evaluations
     return {"seconds": [seconds], "energies": [float(atoms.get_potential_energy()) for atoms in frames]}

@@ -41,15 +41,12 @@ def rattled_crystals() -> list[tuple[str, Atoms]]:
     return crystals
 
 
-def optimiser(atoms: Atoms) -> LBFGS:
+def relax(name: str, atoms: Atoms, address: str) -> Relaxation:
     # SciPy warns of errors of 1e-13 in the filter's matrix logarithm.
     warnings.filterwarnings("ignore", "logm result may be inaccurate")
-    return LBFGS(FrechetCellFilter(atoms), logfile=None)  # type: ignore[arg-type]
-
-
-def relax(name: str, atoms: Atoms, address: str) -> Relaxation:
     atoms.calc = calculator = mlipd.RemoteCalculator(address)
-    steps = [(converged, calculator.batch_size or 0) for converged in optimiser(atoms).irun(FMAX, steps=500)]
+    optimiser = LBFGS(FrechetCellFilter(atoms), logfile=None)
+    steps = [(converged, calculator.batch_size or 0) for converged in optimiser.irun(FMAX, steps=500)]
     return Relaxation(name, atoms, converged=steps[-1][0], batch_sizes=[size for _, size in steps])
 
 
