@@ -100,6 +100,10 @@ def test_a_misspelt_parameter_is_refused(calculator):
         calculator.set(haed="hse")
 
 
+def test_an_endless_timeout(servers):
+    assert mlipd.Client(servers.address("float64"), timeout=float("inf")).models()
+
+
 def energy_of(atoms):
     atoms.calc.reset()
     return atoms.get_potential_energy()

@@ -84,6 +84,8 @@ def test_a_bad_frame_fails_alone(write, tmp_path):
     ("text", "options", "cause"),
     [
         ("3\n\nO 0 0 0\nH 1 0", [], "line 4"),
+        ("", [], "no frames"),
+        ("1\ncharge=abc\nO 0 0 0\n", [], "`charge` must be numeric"),
         ("1\n\nMo 0 0 0\n", [], "1 of 1 frames failed"),
         ("1\n\nO 0 0 0\n", ["--head=none"], 'no head "none"'),
     ],
@@ -95,6 +97,21 @@ def test_a_failed_run_leaves_the_output_as_it_was(tmp_path, text, options, cause
     assert result.returncode == 1
     assert cause in result.stderr
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"in.xyz": text, "out.xyz": "earlier"}
+
+
+def test_the_output_keeps_its_links_and_permissions(write, tmp_path):
+    command, link, target = ["eval", write(water()), "--model", TINY, "-o"], tmp_path / "link", tmp_path / "target"
+    link.symlink_to("target")
+    run(*command, link)
+    target.chmod(0o666)
+    run(*command, link)
+    assert (link.is_symlink(), target.stat().st_mode & 0o777) == (True, 0o666)
+    text = target.read_text()
+    with target.open("a") as log:
+        subprocess.run([MLIPD, *command, "/dev/stdout"], stdout=log, check=True)
+    assert target.read_text() == 2 * text
+    for wrong, cause in [("out.xyz.gz", "not .gz"), ("none/out.xyz", "No such file"), ("", "directory")]:
+        assert cause in run(*command, tmp_path / wrong).stderr
 
 
 @needs_shared

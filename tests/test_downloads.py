@@ -79,6 +79,7 @@ def test_a_damaged_copy_is_fetched_again(web, evaluate, cache):
         ("cut.model", "download failed"),
         ("page.model", "HTML page"),
         (f"tiny.model#sha256={'0' * 64}", "SHA-256"),
+        (f"tiny.model#SHA256={'0' * 64}", "must be sha256="),
     ],
 )
 def test_a_bad_download_is_not_kept(web, evaluate, cache, path, cause):

@@ -45,10 +45,14 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
             std::process::exit(0);
         });
     }
+    // Each client is a file descriptor, and the usual soft limit is 1,024.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
     let (execution, runtime) = arguments.compute.start()?;
     // Before the models, so that a port in use is reported at once and not after a download.
     let listener = runtime.block_on(tokio::net::TcpListener::bind(&arguments.listen));
-    let listener = listener.with_context(|| format!("cannot listen on {:?}", arguments.listen))?;
+    let listener = listener.with_context(|| format!("cannot listen on {:?} (HOST:PORT)", arguments.listen))?;
     let mut models = Models::default();
     for (name, source) in arguments.model {
         models.load(name, &source, execution)?;
@@ -71,7 +75,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         writeln!(io::stdout(), "listening on {}", listener.local_addr()?)?;
         let patience = async {
             signals.next().await;
-            tracing::info!("stopping once the calls that have begun are answered");
+            tracing::info!("waiting up to {GRACE:?} for calls and connections to end; a second signal stops at once");
             stop.send(()).ok();
             drop(tokio::time::timeout(GRACE, signals.next()).await);
         };

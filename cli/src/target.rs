@@ -53,8 +53,12 @@ enum Place {
 pub type Answer = (u64, Result<EvaluateResponse, String>);
 
 pub fn read_frames(path: &Path) -> anyhow::Result<Vec<Frame>> {
-    let read = || anyhow::Ok(extxyz::read(&std::fs::read(path)?)?);
-    read().with_context(|| format!("cannot read {}", path.display()))
+    let read = || {
+        let frames = extxyz::read(&std::fs::read(path)?)?;
+        ensure!(!frames.is_empty(), "it has no frames");
+        Ok(frames)
+    };
+    read().with_context(|| format!("cannot read {} as extended XYZ", path.display()))
 }
 
 impl Options {

@@ -38,8 +38,7 @@ impl<'a> Folded<'a> {
         }
         // From the last to the first, so that a narrow readout is pulled as far forward as it can go.
         for feature in (0..nodes.len()).rev().map(Feature) {
-            let users: Vec<Feature> =
-                folded.features().filter(|&user| folded.inputs(user).contains(&feature)).collect();
+            let users = folded.users(feature);
             if program.readouts.contains(&feature) || !(users.is_empty() || folded.inline(feature, &users)) {
                 folded.live[feature.0] = true;
             }
@@ -62,6 +61,25 @@ impl<'a> Folded<'a> {
             Operation::Linear(_) => self.maps(feature).iter().map(|map| map.input).collect(),
             other => other.inputs(),
         }
+    }
+
+    fn users(&self, feature: Feature) -> Vec<Feature> {
+        self.features().filter(|&user| self.inputs(user).contains(&feature)).collect()
+    }
+
+    /// The summand of a linear operation that can be part of a radial table, if there is one: a map of a convolution
+    /// that nothing else reads, whose input depends on the neighbour's element alone. That input comes second.
+    pub fn absorbed(&self, feature: Feature) -> Option<(&Map, &Map)> {
+        let graph = &self.program.graph;
+        self.maps(feature).iter().find_map(|map| {
+            let Operation::Convolution(path) = &graph[map.input].operation else { return None };
+            let [embedding] = self.maps(path.input) else { return None };
+            let possible = matches!(graph[embedding.input].operation, Operation::One)
+                && self.users(map.input) == [feature]
+                && !self.program.readouts.contains(&map.input);
+            // The convolution then has the channels of the map's output.
+            (possible && graph[feature].channels <= graph[map.input].channels).then_some((map, embedding))
+        })
     }
 
     /// Makes `users` read the inputs of `feature` directly, if all are linear and that costs no more.

@@ -3,5 +3,6 @@
 pub mod cpu;
 mod dual;
 mod fold;
+mod per_kind;
 mod radial;
 mod repulsion;

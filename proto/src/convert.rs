@@ -10,7 +10,7 @@ use crate::v1;
 pub enum MessageError {
     #[error("`{field}` has {found} values, but needs {wanted}")]
     Length { field: &'static str, found: usize, wanted: &'static str },
-    #[error("`{field}` must be finite")]
+    #[error("`{field}` must be numeric and finite")]
     NotFinite { field: &'static str },
     #[error(transparent)]
     Structure(#[from] StructureError),

@@ -1,9 +1,12 @@
 //! Serving the services on a socket.
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::{Stream, TryStreamExt};
 use mlipd_proto::v1::potential_service_server::PotentialServiceServer;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tonic::body::Body;
 use tonic::codegen::http;
 use tonic::transport::Server;
@@ -46,8 +49,19 @@ pub async fn serve(
         .add_service(health)
         .add_service(reflection().build_v1().expect("the descriptors are valid"))
         .add_service(reflection().build_v1alpha().expect("the descriptors are valid"))
-        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), shutdown)
+        .serve_with_incoming_shutdown(connections(listener), shutdown)
         .await
+}
+
+fn connections(listener: TcpListener) -> impl Stream<Item = io::Result<TcpStream>> {
+    // Keep-alives free the connections of hosts that have died.
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(Duration::from_secs(60)));
+    incoming.or_else(|error| async {
+        // Out of file descriptors, the next attempt would fail at once.
+        tracing::warn!("cannot accept a connection: {error}");
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        Err(error)
+    })
 }
 
 /// A unary call whose message cannot be read fails before it reaches the service, with its code in a header.

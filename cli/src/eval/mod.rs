@@ -1,5 +1,6 @@
 //! `mlipd eval`
 
+mod destination;
 mod output;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,7 +42,8 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
 }
 
 fn message(frame: &Frame) -> v1::Structure {
-    let [charge, spin] = ["charge", "spin"].map(|key| frame.info(key)?.parse().ok());
+    // What is not a number goes as NaN, which the frame is refused for.
+    let [charge, spin] = ["charge", "spin"].map(|key| Some(frame.info(key)?.parse().unwrap_or(f64::NAN)));
     v1::Structure { charge, spin, ..frame.structure().into() }
 }
 

@@ -1,8 +1,6 @@
 //! The three forms that `mlipd eval` gives its results in.
 
-use std::fs::{self, File, Permissions};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -10,6 +8,8 @@ use mlipd_atoms::Prediction;
 use mlipd_atoms::extxyz::Frame;
 use mlipd_atoms::vector::{Vector, norm};
 use serde::Serialize;
+
+use super::destination;
 
 pub enum Output {
     Table,
@@ -31,12 +31,7 @@ enum Line {
 impl Output {
     /// Finds out now, before any work, whether the file can be written.
     pub fn file(path: &Path) -> anyhow::Result<Self> {
-        let probe = || match path.metadata() {
-            Ok(metadata) if metadata.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
-            Ok(metadata) if !metadata.is_file() => Ok(()),
-            _ => tempfile::tempfile_in(folder(&target(path))).map(drop),
-        };
-        probe().with_context(|| format!("cannot write {}", path.display()))?;
+        destination::check(path).with_context(|| format!("cannot write {}", path.display()))?;
         Ok(Self::File { path: path.to_owned(), text: Vec::new() })
     }
 
@@ -72,7 +67,7 @@ impl Output {
 
     pub fn finish(self) -> anyhow::Result<()> {
         let Self::File { path, text } = self else { return Ok(()) };
-        replace(&path, &text).with_context(|| format!("cannot write {}", path.display()))
+        destination::replace(&path, &text).with_context(|| format!("cannot write {}", path.display()))
     }
 }
 
@@ -87,28 +82,4 @@ fn row(out: &mut impl Write, index: usize, atoms: usize, prediction: Option<Pred
     let force = forces.into_iter().map(norm).fold(0.0, f64::max);
     let pressure = stress.map_or("-".into(), |[xx, yy, zz, ..]| format!("{:.4}", -(xx + yy + zz) / 3.0 * GPA));
     writeln!(out, "{index:5} {atoms:7} {energy:17.6} {force:21.6} {pressure:>15}")
-}
-
-/// The file that a path leads to, through any links.
-fn target(path: &Path) -> PathBuf {
-    path.canonicalize().unwrap_or_else(|_| path.to_owned())
-}
-
-fn folder(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-/// Replaces a file whole or not at all. A pipe or a device is written to, never replaced.
-fn replace(path: &Path, text: &[u8]) -> io::Result<()> {
-    let old = fs::metadata(path).ok();
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        return File::create(path)?.write_all(text);
-    }
-    let path = target(path);
-    let permissions = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
-    let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder(&path))?;
-    file.write_all(text)?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    Ok(())
 }

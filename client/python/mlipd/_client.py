@@ -28,7 +28,8 @@ class Client:
         if not isinstance(address, str):
             raise TypeError(f"the address must be a string such as 'host:50051', not {type(address).__name__}")
         self._address = address
-        self._timeout = timeout
+        # gRPC takes a deadline that is centuries away for one that has passed.
+        self._timeout = None if timeout is None or timeout > 1e9 else timeout
         self._connection: Connection | None = None
         self._warned: set[str] = set()
 

@@ -44,6 +44,8 @@ def state(atoms: Atoms, key: str) -> float | None:
 def request(atoms: Atoms, model: str | None, head: str | None) -> Any:
     if not isinstance(atoms, Atoms):
         raise TypeError(f"expected a list of ase.Atoms, but it holds {type(atoms).__name__}")
+    if not (isinstance(model, str | None) and isinstance(head, str | None)):
+        raise TypeError(f"model and head must be names or None, not {model!r} and {head!r}")
     message = EvaluateRequest(model=model, head=head)
     structure = message.structure
     try:

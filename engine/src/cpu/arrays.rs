@@ -23,11 +23,11 @@ pub(super) fn split<'a, T>(
     let mut written = vec![false; slots.widths.len()];
     steps.iter().flat_map(|step| &step.writes).for_each(|&slot| written[slot] = true);
     let atoms = tiles.last().map_or(0, |tile| tile.rows.end);
-    for slot in 0..slots.wide {
-        let buffer = wide.split_off_mut(..atoms * slots.widths[slot]).unwrap_or_default();
-        let (mut divided, whole): (&mut [T], &[T]) = if written[slot] { (buffer, &[]) } else { (&mut [], buffer) };
+    for (width, written) in slots.widths.iter().zip(written).take(slots.wide) {
+        let buffer = wide.split_off_mut(..atoms * width).unwrap_or_default();
+        let (mut divided, whole): (&mut [T], &[T]) = if written { (buffer, &[]) } else { (&mut [], buffer) };
         for (tile, own) in tiles.iter().zip(&mut own) {
-            own.push(divided.split_off_mut(..tile.rows.len() * slots.widths[slot]).unwrap_or_default());
+            own.push(divided.split_off_mut(..tile.rows.len() * width).unwrap_or_default());
         }
         shared.push(whole);
     }

@@ -5,7 +5,6 @@
 //! its cache. Threads meet only between phases, where atoms read their neighbours' features.
 
 mod arrays;
-mod per_kind;
 mod plan;
 mod reduce;
 mod slots;
@@ -32,7 +31,7 @@ const TABLE_BYTES: usize = 1 << 30;
 pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
     // The tolerance of the radial tables, relative to the functions' size.
     match precision {
-        Precision::Float32 => Box::new(Executor::new(Plan::<f32>::new(program, isa, 1e-7))),
+        Precision::Float32 => Box::new(Executor::new(Plan::<f32>::new(program, isa, 3e-8))),
         Precision::Float64 => Box::new(Executor::new(Plan::<f64>::new(program, isa, 1e-10))),
     }
 }

@@ -11,11 +11,11 @@ use mlipd_kernels::cpu::{Coupling, Harmonics, InstructionSet, Pass, Path, Real, 
 use mlipd_models::Program;
 use mlipd_models::program::{Feature, Operation};
 
-use super::per_kind::{LinearMap, Polynomial};
 use super::slots::Slots;
 use super::step::{Action, Step};
-use crate::fold::Folded;
-use crate::radial::{Columns, Domain, Functions, Table};
+use crate::fold::{Folded, Map};
+use crate::per_kind::{LinearMap, Polynomial};
+use crate::radial::{Columns, Domain, Functions, Mixing, Table};
 
 pub(super) struct Plan<T> {
     pub program: Arc<Program>,
@@ -76,12 +76,16 @@ enum Part {
     Value,
     Slope,
     Gradient,
+    /// The input of a convolution whose table has absorbed the real one.
+    Ones,
 }
 
 struct Builder<'a, T> {
     folded: Folded<'a>,
     stages: Vec<usize>,
     paths: BTreeMap<Feature, Path<T>>,
+    /// Convolutions whose table holds the map that follows, each with that map's output, whose arrays it shares.
+    absorbing: BTreeMap<Feature, Feature>,
     polynomials: BTreeMap<Feature, Arc<Polynomial<T>>>,
     /// The arrays that some step has written, as indices into `widths`.
     arrays: BTreeMap<(Feature, Part), usize>,
@@ -99,7 +103,8 @@ impl<'a, T: Real> Builder<'a, T> {
             stages[feature.0] = latest.unwrap_or(0) + usize::from(convolves);
         }
         let (paths, polynomials, arrays) = Default::default();
-        Self { folded, stages, paths, polynomials, arrays, widths: Vec::new(), steps: Vec::new() }
+        let absorbing = folded.features().filter_map(|user| Some((folded.absorbed(user)?.0.input, user))).collect();
+        Self { folded, stages, paths, absorbing, polynomials, arrays, widths: Vec::new(), steps: Vec::new() }
     }
 
     fn features(&self, stage: usize) -> Vec<Feature> {
@@ -114,12 +119,24 @@ impl<'a, T: Real> Builder<'a, T> {
             let node = &graph[feature];
             let Operation::Convolution(path) = &node.operation else { continue };
             let coupling = Coupling::new([graph[path.input].degree, path.harmonic, node.degree], &path.coupling);
-            self.paths.insert(feature, Path { coupling, width: padded::<T>(node.channels), column: first });
-            columns.push(Columns { network: path.network, outputs: path.column..path.column + node.channels, first });
-            first += padded::<T>(node.channels);
+            let user = self.absorbing.get(&feature).copied();
+            let mixing = user.and_then(|user| self.folded.absorbed(user)).map(|(map, embedding)| {
+                let [map, embedding] =
+                    [map, embedding].map(|map| LinearMap::new(self.folded.program, &map.products, false));
+                Mixing { embedding, map }
+            });
+            let channels = graph[user.unwrap_or(feature)].channels;
+            self.paths.insert(feature, Path { coupling, width: padded::<T>(channels), column: first });
+            let (outputs, in_row) = (path.column..path.column + node.channels, first..first + channels);
+            columns.push(Columns { network: path.network, outputs, in_row, mixing });
+            first += padded::<T>(channels);
             degree = degree.max(path.harmonic);
         }
         (columns, first, degree)
+    }
+
+    fn unabsorbed(&self, feature: Feature) -> Vec<Map> {
+        self.folded.maps(feature).iter().filter(|map| !self.absorbing.contains_key(&map.input)).cloned().collect()
     }
 
     /// An array to write, and whether it already holds something.
@@ -137,7 +154,7 @@ impl<'a, T: Real> Builder<'a, T> {
     fn sum(&mut self, feature: Feature, part: Part) -> usize {
         let (array, store) = self.target(feature, part);
         if store == Store::Overwrite {
-            self.push(Action::Zero, vec![], vec![array]);
+            self.push(Action::Fill(T::zero()), vec![], vec![array]);
         }
         array
     }
@@ -158,6 +175,15 @@ impl<'a, T: Real> Builder<'a, T> {
     }
 
     fn forward_stage(&mut self, stage: usize) {
+        if stage == 0 {
+            for (feature, width) in
+                self.absorbing.keys().map(|&feature| (feature, self.paths[&feature].width)).collect::<Vec<_>>()
+            {
+                self.arrays.insert((feature, Part::Ones), self.widths.len());
+                self.push(Action::Fill(T::one()), vec![], vec![self.widths.len()]);
+                self.widths.push(width);
+            }
+        }
         // Asking for the last features first computes each value just before it is used.
         for feature in self.features(stage).into_iter().rev() {
             self.value(feature);
@@ -178,7 +204,13 @@ impl<'a, T: Real> Builder<'a, T> {
         let program = self.folded.program;
         let action = match &program.graph[feature].operation {
             Operation::Linear(_) => {
-                for map in self.folded.maps(feature).to_vec() {
+                if let Some((map, _)) = self.folded.absorbed(feature) {
+                    let (convolution, array) = (map.input, self.target(feature, Part::Value).0);
+                    self.arrays.insert((convolution, Part::Value), array);
+                    let ones = self.arrays[&(convolution, Part::Ones)];
+                    self.push(Action::Convolve(self.paths[&convolution].clone()), vec![ones], vec![array]);
+                }
+                for map in self.unabsorbed(feature) {
                     let (input, map) = (self.value(map.input), LinearMap::new(program, &map.products, false));
                     self.push_to((feature, Part::Value), vec![input], |store| Action::Linear(map, store));
                 }
@@ -226,7 +258,10 @@ impl<'a, T: Real> Builder<'a, T> {
         match program.graph[feature].operation {
             Operation::One => {}
             Operation::Linear(_) => {
-                for map in self.folded.maps(feature).to_vec() {
+                if let Some((map, _)) = self.folded.absorbed(feature) {
+                    self.arrays.insert((map.input, Part::Gradient), gradient);
+                }
+                for map in self.unabsorbed(feature) {
                     if self.stages[map.input.0] > 0 {
                         let transposed = LinearMap::new(program, &map.products, true);
                         self.push_to((map.input, Part::Gradient), vec![gradient], |store| {
@@ -236,7 +271,8 @@ impl<'a, T: Real> Builder<'a, T> {
                 }
             }
             Operation::Convolution(ref path) if self.stages[path.input.0] == 0 => {
-                let reads = vec![self.value(path.input), gradient];
+                let ones = self.arrays.get(&(feature, Part::Ones)).copied();
+                let reads = vec![ones.unwrap_or_else(|| self.value(path.input)), gradient];
                 self.push(Action::ConvolveToEdges(self.paths[&feature].clone()), reads, vec![]);
             }
             Operation::Convolution(ref path) => {

@@ -8,8 +8,8 @@ use mlipd_models::Program;
 use mlipd_models::program::{Activation, Function};
 
 use super::arrays::Arrays;
-use super::per_kind::{LinearMap, Polynomial};
 use super::tiles::Run;
+use crate::per_kind::{LinearMap, Polynomial};
 
 #[derive(Debug)]
 pub(super) struct Step<T> {
@@ -22,7 +22,7 @@ pub(super) struct Step<T> {
 #[derive(Debug)]
 pub(super) enum Action<T> {
     /// `→ y`
-    Zero,
+    Fill(T),
     /// `→ y`
     One,
     /// `y →`, into the atoms' energies.
@@ -92,7 +92,7 @@ impl<T: Real> Step<T> {
         let (program, isa, atoms, line) = (context.program, context.isa, context.energies.len(), padded::<T>(1));
         let read = |index: usize| arrays.rows(self.reads[index]);
         match &self.action {
-            Action::Zero => outputs[0].fill(T::zero()),
+            Action::Fill(value) => outputs[0].fill(*value),
             Action::One => {
                 outputs[0].fill(T::zero());
                 outputs[0].iter_mut().step_by(line).for_each(|value| *value = T::one());

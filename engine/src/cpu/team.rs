@@ -16,6 +16,7 @@ impl Drop for Done<'_> {
 ///
 /// A thread starts at the same place in every phase, where its cache has the data. When nothing is left to take it
 /// stays awake until the others have finished: waking it for the next phase would take a tenth of a phase.
+/// So `work` must not wait on rayon, where it could be handed the job that waits for it.
 pub(super) fn share<I: Send>(items: impl Iterator<Item = I>, work: impl Fn(I, usize) + Sync) {
     let items: Vec<_> = items.map(|item| Mutex::new(Some(item))).collect();
     let (threads, left) = (rayon::current_num_threads(), AtomicUsize::new(items.len()));

@@ -137,12 +137,12 @@ impl<T: Real> Tiles<T> {
                 found.clear();
                 found.extend(of(member).iter().map(|neighbour| {
                     let (row, length) = (rows[member.system as usize][neighbour.atom as usize], norm(neighbour.vector));
-                    (row, length, plan.domain.place([member.kind.element, members[row as usize].kind.element], length))
+                    (row, length, plan.domain.place(member.kind, members[row as usize].kind.element, length))
                 }));
                 // In the order of the table, so that consecutive edges read the same rows of it.
                 order.clear();
                 order.extend(found.iter().zip(0..).map(|((.., place), index): (_, u64)| {
-                    u64::from(place.piece) << 40 | u64::from((place.fraction * 255.0) as u8) << 32 | index
+                    u64::from(place.by_class) << 40 | u64::from((place.fraction * 255.0) as u8) << 32 | index
                 }));
                 order.sort_unstable();
                 let given = of(member);

@@ -1,7 +1,7 @@
 //! How pairs of elements and distances are cut into the pieces that are tabulated separately.
 
 use mlipd_models::Program;
-use mlipd_models::program::Envelope;
+use mlipd_models::program::{Envelope, Kind};
 
 /// No bond is shorter than this many Å, and some transforms have no derivative at zero.
 const SHORTEST: f64 = 0.5;
@@ -14,6 +14,7 @@ const SEGMENT: f64 = 1.4;
 #[derive(Debug)]
 pub(crate) struct Domain {
     elements: usize,
+    heads: usize,
     /// For each ordered pair of elements.
     classes: Vec<u32>,
     /// Each class's sum of covalent radii.
@@ -25,15 +26,19 @@ pub(crate) struct Domain {
 /// Where an edge lies in a [`Domain`].
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Place {
-    /// Its class and segment.
-    pub piece: u32,
+    /// Its class and segment, as one number.
+    pub by_class: u32,
+    /// Its head, both elements and segment, as one number.
+    pub by_kinds: u32,
     /// How far through the segment it is, from 0 to 1.
     pub fraction: f64,
 }
 
-/// One class on one segment.
+/// One pair on one segment.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Piece {
+    /// Of the centre and the neighbour.
+    pub kinds: [Kind; 2],
     pub radii: f64,
     pub start: f64,
     pub length: f64,
@@ -64,28 +69,33 @@ impl Domain {
                 bounds.extend((0..count).rev().map(|left| end * (start / end).powf(left as f64 / count as f64)));
             }
         }
-        Self { elements, classes, radii, bounds }
+        Self { elements, heads: program.heads.len(), classes, radii, bounds }
     }
 
     fn segments(&self) -> usize {
         self.bounds.len() - 1
     }
 
-    pub(super) fn pieces(&self) -> usize {
-        self.radii.len() * self.segments()
+    /// How many values [`Place::by_class`] and [`Place::by_kinds`] take.
+    pub(super) fn pieces(&self) -> [usize; 2] {
+        [self.radii.len(), self.heads * self.classes.len()].map(|pairs| pairs * self.segments())
     }
 
-    pub(super) fn piece(&self, index: u32) -> Piece {
-        let (class, segment) = (index as usize / self.segments(), index as usize % self.segments());
-        let start = self.bounds[segment];
-        Piece { radii: self.radii[class], start, length: self.bounds[segment + 1] - start }
+    pub(super) fn piece(&self, place: &Place) -> Piece {
+        let (pair, segment) = (place.by_kinds as usize / self.segments(), place.by_kinds as usize % self.segments());
+        let (head, pair) = (pair / self.classes.len(), pair % self.classes.len());
+        let kinds = [pair / self.elements, pair % self.elements].map(|element| Kind { head, element });
+        let (radii, start) = (self.radii[self.classes[pair] as usize], self.bounds[segment]);
+        Piece { kinds, radii, start, length: self.bounds[segment + 1] - start }
     }
 
-    /// The place of an edge between two element indices.
-    pub fn place(&self, elements: [usize; 2], distance: f64) -> Place {
+    /// The place of an edge from a centre to a neighbour of some element index.
+    pub fn place(&self, centre: Kind, neighbour: usize, distance: f64) -> Place {
         let segment = self.bounds[1..self.segments()].iter().filter(|&&bound| bound <= distance).count();
         let (start, end) = (self.bounds[segment], self.bounds[segment + 1]);
-        let class = self.classes[elements[0] * self.elements + elements[1]];
-        Place { piece: class * self.segments() as u32 + segment as u32, fraction: (distance - start) / (end - start) }
+        let pair = centre.element * self.elements + neighbour;
+        let [by_class, by_kinds] = [self.classes[pair] as usize, centre.head * self.classes.len() + pair]
+            .map(|index| (index * self.segments() + segment) as u32);
+        Place { by_class, by_kinds, fraction: (distance - start) / (end - start) }
     }
 }

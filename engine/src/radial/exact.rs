@@ -9,19 +9,25 @@ use mlipd_models::Program;
 use mlipd_models::program::{Activation, Kind};
 
 use super::basis;
+use super::domain::Piece;
+use crate::per_kind::LinearMap;
 
 /// Some outputs of one network, and where they go in a row of a table.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct Columns {
     pub network: usize,
     pub outputs: Range<usize>,
-    pub first: usize,
+    pub in_row: Range<usize>,
+    pub mixing: Option<Mixing>,
 }
 
-impl Columns {
-    pub(super) fn in_row(&self) -> Range<usize> {
-        self.first..self.first + self.outputs.len()
-    }
+/// What surrounds a convolution whose input is an embedding. Both are linear, so the table can hold their effect.
+#[derive(Debug)]
+pub(crate) struct Mixing {
+    /// From 1 to the neighbour's features, which multiply the outputs.
+    pub embedding: LinearMap<f64>,
+    /// The centre's map of those products.
+    pub map: LinearMap<f64>,
 }
 
 #[derive(Debug)]
@@ -64,24 +70,55 @@ impl Functions {
     }
 
     /// For each distance, a row of values and then a row of their derivatives.
-    pub(super) fn evaluate(&self, radii: f64, distances: &[f64]) -> Vec<f64> {
+    pub(super) fn evaluate(&self, piece: Piece, distances: &[f64]) -> Vec<f64> {
         let (rows, stride) = (2 * distances.len(), padded::<f64>(self.program.basis.basis.count()));
         let mut input = vec![0.0; rows * stride];
         for (&distance, pair) in distances.iter().zip(input.chunks_mut(2 * stride)) {
-            for (index, function) in basis::evaluate(&self.program, radii, distance).into_iter().enumerate() {
+            for (index, function) in basis::evaluate(&self.program, piece.radii, distance).into_iter().enumerate() {
                 (pair[index], pair[stride + index]) = (function.value, function.slope);
             }
         }
         let mut result = vec![0.0; rows * self.width];
         for (&network, layers) in &self.networks {
             let output = layers.iter().fold(input.clone(), |input, layer| layer.apply(self.isa, &input, rows));
-            for (from, to) in output.chunks(output.len() / rows).zip(result.chunks_mut(self.width)) {
-                for block in self.columns.iter().filter(|block| block.network == network) {
-                    to[block.in_row()].copy_from_slice(&from[block.outputs.clone()]);
+            for block in self.columns.iter().filter(|block| block.network == network) {
+                let own = output.chunks(output.len() / rows).map(|row| &row[block.outputs.clone()]);
+                let targets = result.chunks_mut(self.width).map(|row| &mut row[block.in_row.clone()]);
+                let Some(mixing) = &block.mixing else {
+                    targets.zip(own).for_each(|(to, from)| to.copy_from_slice(from));
+                    continue;
+                };
+                let mixed = self.mix(mixing, piece.kinds, own, block);
+                for (to, from) in targets.zip(mixed.chunks(padded::<f64>(block.in_row.len()))) {
+                    to.copy_from_slice(&from[..to.len()]);
                 }
             }
         }
         result
+    }
+
+    /// Whether the functions depend on both kinds of a pair, and not only on its radii.
+    pub(super) fn mixes(&self) -> bool {
+        self.columns.iter().any(|block| block.mixing.is_some())
+    }
+
+    fn mix<'a>(
+        &self,
+        Mixing { embedding, map }: &Mixing,
+        [centre, neighbour]: [Kind; 2],
+        rows: impl ExactSizeIterator<Item = &'a [f64]>,
+        block: &Columns,
+    ) -> Vec<f64> {
+        let (program, isa) = (&self.program, self.isa);
+        let mut features = vec![0.0; padded::<f64>(block.outputs.len())];
+        embedding.matrix(program, isa, neighbour).apply(isa, &[1.0; padded::<f64>(1)], &mut features, Store::Overwrite);
+        let mut products = features.repeat(rows.len());
+        let mut mixed = vec![0.0; rows.len() * padded::<f64>(block.in_row.len())];
+        for (products, row) in products.chunks_mut(features.len()).zip(rows) {
+            products.iter_mut().zip(row).for_each(|(product, value)| *product *= value);
+        }
+        map.matrix(program, isa, centre).apply(isa, &products, &mut mixed, Store::Overwrite);
+        mixed
     }
 }
 

@@ -24,9 +24,11 @@ pub(super) fn fit(functions: &Functions, piece: Piece, tolerance: f64) -> Option
     // Functions vanish at the cutoff, so their size is taken over the bonding range as well as the piece.
     let samples = (0..8).map(|n| functions.cutoff() * (0.3 + 0.08 * f64::from(n)));
     let samples: Vec<f64> = samples.chain([0.0, 0.5, 1.0].map(|t| piece.start + t * piece.length)).collect();
-    let samples = functions.evaluate(piece.radii, &samples);
+    let samples = functions.evaluate(piece, &samples);
     let allowed: Vec<f64> = (functions.columns.iter())
-        .map(|block| tolerance * largest(samples.chunks(2 * functions.width).flat_map(|pair| &pair[block.in_row()])))
+        .map(|block| {
+            tolerance * largest(samples.chunks(2 * functions.width).flat_map(|pair| &pair[block.in_row.clone()]))
+        })
         .collect();
 
     let mut intervals = FIRST_INTERVALS;
@@ -51,7 +53,7 @@ fn largest<'a>(values: impl IntoIterator<Item = &'a f64>) -> f64 {
 fn interpolate(functions: &Functions, piece: Piece, intervals: usize) -> Coefficients {
     let (half, width) = (piece.length / (2 * intervals) as f64, functions.width);
     let points: Vec<f64> = (0..=2 * intervals).map(|n| piece.start + half * n as f64).collect();
-    let exact = functions.evaluate(piece.radii, &points);
+    let exact = functions.evaluate(piece, &points);
     let mut coefficients = Vec::with_capacity(intervals * width);
     for rows in exact.windows(6 * width).step_by(4 * width) {
         coefficients.extend((0..width).map(|column| {
@@ -72,7 +74,7 @@ fn excess(functions: &Functions, piece: Piece, coefficients: &Coefficients, allo
     let (width, intervals) = (functions.width, coefficients.len() / functions.width);
     let half = piece.length / (2 * intervals) as f64;
     let points = (0..intervals).flat_map(|n| CHECKS.map(|t| piece.start + half * ((2 * n + 1) as f64 + t)));
-    let mut errors = functions.evaluate(piece.radii, &points.collect::<Vec<_>>());
+    let mut errors = functions.evaluate(piece, &points.collect::<Vec<_>>());
     let mut worst = 0.0;
     for (point, pair) in errors.chunks_mut(2 * width).enumerate() {
         let (values, slopes) = pair.split_at_mut(width);
@@ -82,7 +84,8 @@ fn excess(functions: &Functions, piece: Piece, coefficients: &Coefficients, allo
             (*value, *slope) = (*value - found[0], *slope - found[1] / half);
         }
         for (block, allowed) in functions.columns.iter().zip(allowed) {
-            let error = largest(&values[block.in_row()]).max(largest(&slopes[block.in_row()]) / SLOPE_ALLOWANCE);
+            let error =
+                largest(&values[block.in_row.clone()]).max(largest(&slopes[block.in_row.clone()]) / SLOPE_ALLOWANCE);
             worst = largest(&[worst, error / allowed.max(f64::MIN_POSITIVE)]);
         }
     }

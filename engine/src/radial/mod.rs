@@ -8,5 +8,5 @@ mod table;
 
 pub(crate) use self::basis::polynomial_envelope;
 pub(crate) use self::domain::{Domain, Place};
-pub(crate) use self::exact::{Columns, Functions};
+pub(crate) use self::exact::{Columns, Functions, Mixing};
 pub(crate) use self::table::Table;

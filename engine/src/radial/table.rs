@@ -23,14 +23,16 @@ pub(crate) struct Table<T> {
     domain: Arc<Domain>,
     tolerance: f64,
     /// A piece that no spline fits holds none, and its edges go through the network itself.
-    pieces: Vec<OnceLock<Option<Spline<T>>>>,
+    pieces: Vec<OnceLock<Option<Box<Spline<T>>>>>,
+    by_kinds: bool,
     bytes: AtomicUsize,
 }
 
 impl<T: Real> Table<T> {
     pub fn new(functions: Functions, domain: Arc<Domain>, tolerance: f64) -> Self {
-        let pieces = (0..domain.pieces()).map(|_| OnceLock::new()).collect();
-        Self { functions, domain, tolerance, pieces, bytes: AtomicUsize::new(0) }
+        let by_kinds = functions.mixes();
+        let pieces = (0..domain.pieces()[usize::from(by_kinds)]).map(|_| OnceLock::new()).collect();
+        Self { functions, domain, tolerance, pieces, by_kinds, bytes: AtomicUsize::new(0) }
     }
 
     /// The number of columns.
@@ -48,9 +50,13 @@ impl<T: Real> Table<T> {
         self.bytes = AtomicUsize::new(0);
     }
 
-    fn spline(&self, index: u32) -> Option<&Spline<T>> {
+    fn index(&self, place: &Place) -> u32 {
+        if self.by_kinds { place.by_kinds } else { place.by_class }
+    }
+
+    fn spline(&self, place: &Place) -> Option<&Spline<T>> {
         let build = || {
-            let piece = Some(self.domain.piece(index)).filter(|piece| piece.start > 0.0)?;
+            let piece = Some(self.domain.piece(place)).filter(|piece| piece.start > 0.0)?;
             let fitted = fit(&self.functions, piece, self.tolerance);
             let intervals = fitted.as_ref().map(|fitted| fitted.len() / self.width());
             tracing::debug!(?piece, intervals, "built a radial table");
@@ -58,16 +64,16 @@ impl<T: Real> Table<T> {
             let mut coefficients = Buffer::zeros(fitted.len() * TERMS);
             pack(fitted, &mut coefficients);
             self.bytes.fetch_add(size_of_val(&*coefficients), Relaxed);
-            Some(Spline { intervals, rate: T::from_f64(2.0 * intervals as f64 / piece.length), coefficients })
+            Some(Box::new(Spline { intervals, rate: T::from_f64(2.0 * intervals as f64 / piece.length), coefficients }))
         };
-        self.pieces[index as usize].get_or_init(build).as_ref()
+        self.pieces[self.index(place) as usize].get_or_init(build).as_deref()
     }
 
     /// The knot of each place. Those that have no spline get an interval of their own in `spare`.
     pub fn knots<'a>(&'a self, places: &[Place], spare: &'a mut Buffer<T>) -> Vec<Knot<'a, T>> {
         let (size, mut knots, mut untabulated) = (TERMS * self.width(), Vec::with_capacity(places.len()), Vec::new());
-        for run in places.chunk_by(|a, b| a.piece == b.piece) {
-            let Some(&Spline { intervals, rate, ref coefficients }) = self.spline(run[0].piece) else {
+        for run in places.chunk_by(|a, b| self.index(a) == self.index(b)) {
+            let Some(&Spline { intervals, rate, ref coefficients }) = self.spline(&run[0]) else {
                 untabulated.extend(knots.len()..knots.len() + run.len());
                 knots.resize(knots.len() + run.len(), Knot { interval: &[], t: T::zero(), rate: T::one() });
                 continue;
@@ -81,8 +87,8 @@ impl<T: Real> Table<T> {
         }
         for (edge, interval) in untabulated.iter().zip(spare.reuse(untabulated.len() * size).chunks_mut(size)) {
             // The straight line that touches the exact functions.
-            let (piece, fraction) = (self.domain.piece(places[*edge].piece), places[*edge].fraction);
-            let exact = self.functions.evaluate(piece.radii, &[piece.start + fraction * piece.length]);
+            let (piece, fraction) = (self.domain.piece(&places[*edge]), places[*edge].fraction);
+            let exact = self.functions.evaluate(piece, &[piece.start + fraction * piece.length]);
             let (values, slopes) = exact.split_at(self.width());
             pack(values.iter().zip(slopes).map(|(&value, &slope)| [value, slope, 0.0, 0.0, 0.0, 0.0]), interval);
             knots[*edge].interval = interval;
@@ -104,6 +110,8 @@ fn pack<T: Real>(polynomials: impl IntoIterator<Item = [f64; TERMS]>, into: &mut
 mod tests {
     use mlipd_kernels::cpu::{InstructionSet, padded};
 
+    use mlipd_models::program::Kind;
+
     use super::*;
     use crate::radial::Columns;
 
@@ -111,15 +119,16 @@ mod tests {
     fn errors(checkpoint: &[u8], tolerance: f64) -> (f64, f64, usize) {
         let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
         let width = program.graph.networks[0].last().unwrap().weights.columns;
-        let (columns, width) = (vec![Columns { network: 0, outputs: 0..width, first: 0 }], padded::<f64>(width));
+        let (columns, width) =
+            (vec![Columns { network: 0, outputs: 0..width, in_row: 0..width, mixing: None }], padded::<f64>(width));
         let domain = Arc::new(Domain::new(&program, 1e-12));
         let table =
             Table::new(Functions::new(&program, InstructionSet::best(), columns, width), domain.clone(), tolerance);
         let (mut random, mut spare, mut worst) = (fastrand::Rng::with_seed(1), Buffer::<f64>::default(), [0f64; 3]);
         for _ in 0..300 {
             let distance = random.f64() * program.cutoff;
-            let place = [domain.place([random.usize(..4), random.usize(..4)], distance)];
-            let exact = table.functions.evaluate(domain.piece(place[0].piece).radii, &[distance]);
+            let place = [domain.place(Kind { head: 0, element: random.usize(..4) }, random.usize(..4), distance)];
+            let exact = table.functions.evaluate(domain.piece(&place[0]), &[distance]);
             let knot = table.knots(&place, &mut spare)[0];
             for column in 0..width {
                 let [value, slope] = knot.evaluate(column);

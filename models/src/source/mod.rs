@@ -26,6 +26,8 @@ pub enum SourceError {
     Download(String),
     #[error("the download has the SHA-256 {found}, not the expected {expected}; it was not kept")]
     Checksum { expected: String, found: String },
+    #[error("what follows # must be sha256= and 64 hexadecimal digits")]
+    Pin,
     #[error("there is no cache folder for downloads; set MLIPD_CACHE")]
     NoCache,
     #[error("cannot write to the cache {}: {error}; set MLIPD_CACHE to another folder", .directory.display())]
@@ -98,7 +100,7 @@ impl Source {
             Self::Path(path) => import(&read(path)?, None),
             Self::Catalogue(entry) => self.cached(entry.name, entry.sha256, |directory| fetch(entry, directory)),
             Self::Url(url) => {
-                let (address, pin) = url.split_once("#sha256=").map_or((url.as_str(), None), |(a, pin)| (a, Some(pin)));
+                let (address, pin) = split_pin(url)?;
                 self.cached(&url_key(url), pin, |_| download::url(address).map_err(SourceError::Download))
             }
         }?;
@@ -149,6 +151,14 @@ impl fmt::Display for Source {
             }
         }
     }
+}
+
+/// A URL's address and the hash that it pins. A mistyped pin must not pass for none.
+fn split_pin(url: &str) -> Result<(&str, Option<&str>), SourceError> {
+    let Some((address, fragment)) = url.split_once('#') else { return Ok((url, None)) };
+    let pin =
+        fragment.strip_prefix("sha256=").filter(|pin| pin.len() == 64 && pin.bytes().all(|b| b.is_ascii_hexdigit()));
+    Ok((address, Some(pin.ok_or(SourceError::Pin)?)))
 }
 
 fn url_key(url: &str) -> String {

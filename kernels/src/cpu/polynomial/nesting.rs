@@ -17,6 +17,9 @@ pub(super) struct Trunk {
 /// Sorted factors, with what they multiply.
 type Product<V> = (Vec<u32>, V);
 
+/// Shared factors, and each member's own factor with what it multiplies.
+type Group<V> = Product<Vec<(u32, V)>>;
+
 /// Appends the monomials to `order` in the order of their leaves. `one` is the factor that pads the short ones.
 pub(super) fn nest(monomials: Vec<Monomial>, one: usize, order: &mut Vec<Monomial>) -> Vec<Trunk> {
     let padded = |monomial: Monomial| {
@@ -25,7 +28,7 @@ pub(super) fn nest(monomials: Vec<Monomial>, one: usize, order: &mut Vec<Monomia
         factors.resize(factors.len().max(3), one as u32);
         (factors, monomial)
     };
-    let trunk = |(factors, mut branches): Product<Vec<(u32, Vec<(u32, Monomial)>)>>| {
+    let trunk = |(factors, mut branches): Group<Vec<(u32, Monomial)>>| {
         // Loops of equal length in a row are easier to predict.
         branches.sort_by_key(|(_, leaves)| leaves.len());
         let sizes = branches.iter().map(|(factor, leaves)| (*factor, leaves.len() as u32)).collect();
@@ -37,7 +40,7 @@ pub(super) fn nest(monomials: Vec<Monomial>, one: usize, order: &mut Vec<Monomia
 }
 
 /// Gathers products that differ in one factor, always taking the largest such group that is left.
-fn group<V>(products: Vec<Product<V>>) -> Vec<Product<Vec<(u32, V)>>> {
+fn group<V>(products: Vec<Product<V>>) -> Vec<Group<V>> {
     let mut candidates = BTreeMap::<Vec<u32>, BTreeMap<usize, u32>>::new();
     for (index, (factors, _)) in products.iter().enumerate() {
         for (position, &own) in factors.iter().enumerate() {

@@ -36,7 +36,7 @@ impl<V> PerKind<V> {
 
 /// A sum of products of matrices, or its transpose.
 #[derive(Debug)]
-pub(super) struct LinearMap<T> {
+pub(crate) struct LinearMap<T> {
     products: Vec<Vec<Weights>>,
     transposed: bool,
     matrices: PerKind<Matrix<T>>,
@@ -87,7 +87,7 @@ fn product(program: &Program, isa: InstructionSet, factors: &[Weights], kind: Ki
 
 /// A polynomial whose terms are merged into one coefficient for each monomial and channel.
 #[derive(Debug)]
-pub(super) struct Polynomial<T> {
+pub(crate) struct Polynomial<T> {
     pub kernel: cpu::Polynomial,
     feature: Feature,
     /// For each order and each of its terms, the row of its monomial's coefficients.
