@@ -78,7 +78,7 @@ def streams() -> Iterator[Comparison]:
         WORK / "ethanol.extxyz",
         Path(sysconfig.get_path("scripts"), "mlipd"),
     )
-    # As many as fit in the batcher's 1,024 atoms.
+    # A thousand atoms, beyond which the engine gains nothing.
     ase.io.write(path, structures.trajectory(structures.ethanol(), 113))
 
     def served() -> Answer:

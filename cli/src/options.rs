@@ -23,10 +23,10 @@ pub struct Compute {
     #[arg(long, value_name = "NAME", env = "MLIPD_INSTRUCTION_SET")]
     instruction_set: Option<InstructionSet>,
     /// Refuse a structure with more atoms
-    #[arg(long, value_name = "N", default_value_t = Limits::default().atoms)]
+    #[arg(long, value_name = "N", default_value_t = Limits::new(1).atoms)]
     max_atoms: usize,
     /// Refuse a structure with more ordered pairs of atoms within the cutoff
-    #[arg(long, value_name = "N", default_value_t = Limits::default().edges)]
+    #[arg(long, value_name = "N", default_value_t = Limits::new(1).edges)]
     max_edges: usize,
 }
 
@@ -54,7 +54,7 @@ impl Compute {
         let execution = Execution {
             precision: self.dtype,
             instruction_set: self.instruction_set.unwrap_or_else(InstructionSet::best),
-            limits: Limits { atoms: self.max_atoms, edges: self.max_edges, ..Limits::default() },
+            limits: Limits { atoms: self.max_atoms, edges: self.max_edges, ..Limits::new(self.threads()) },
         };
         Ok((execution, runtime.enable_all().build().context("cannot start the threads")?))
     }

@@ -88,7 +88,7 @@ type Energy = Result<f64, RequestError>;
 #[tokio::test]
 async fn what_waits_is_merged_within_both_budgets() {
     let sizes = [2, 3, 4, 1, 1, 1, 1, 1, 1, 1, 1, 30, 2];
-    let mut rig = Rig::busy(Limits { batch_atoms: 10, batch_edges: 10, ..Limits::default() });
+    let mut rig = Rig::busy(Limits { batch_atoms: 10, batch_edges: 10, ..Limits::new(1) });
     let pending = sizes.map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
     rig.open();
     assert_eq!(join_all(pending).await, sizes.map(|atoms| Ok(atoms as f64)));
@@ -97,7 +97,7 @@ async fn what_waits_is_merged_within_both_budgets() {
 
 #[tokio::test]
 async fn a_withdrawn_request_is_not_evaluated() {
-    let mut rig = Rig::busy(Limits::default());
+    let mut rig = Rig::busy(Limits::new(1));
     let [first, withdrawn, last] = [2, 3, 4].map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
     drop(withdrawn);
     rig.open();
@@ -107,7 +107,7 @@ async fn a_withdrawn_request_is_not_evaluated() {
 
 #[tokio::test]
 async fn faults_fail_alone() {
-    let mut rig = Rig::busy(Limits { edges: 10, ..Limits::default() });
+    let mut rig = Rig::busy(Limits { edges: 10, ..Limits::new(1) });
     let requests = [(HYDROGEN, 2), (PANICS, 1), (OVERFLOWS, 1), (HYDROGEN, 7), (HYDROGEN, 3)];
     let pending = requests.map(|(element, atoms)| rig.send(element, atoms).unwrap());
     rig.open();
@@ -118,7 +118,7 @@ async fn faults_fail_alone() {
 
 #[tokio::test]
 async fn a_full_queue_refuses_or_holds_back_and_its_room_returns() {
-    let mut rig = Rig::busy(Limits { queue_atoms: 50, ..Limits::default() });
+    let mut rig = Rig::busy(Limits { queue_atoms: 50, ..Limits::new(1) });
     let [failing, withdrawn, last] = [PANICS, HYDROGEN, HYDROGEN].map(|element| rig.send(element, 4).unwrap());
     assert!(matches!(rig.send(HYDROGEN, 4).map(drop), Err(RequestError::QueueFull(_))));
     let request = rig.batcher.check(chain(HYDROGEN, 4), None).unwrap();

@@ -19,7 +19,7 @@ fn lone_atom() -> EvaluateRequest {
 async fn it_is_read_no_further_and_holds_up_no_one() {
     const COUNT: u64 = 5000;
     let source = Source::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/mace/one-layer.model"));
-    let limits = Limits { queue_atoms: 100, ..Limits::default() };
+    let limits = Limits { queue_atoms: 100, ..Limits::new(1) };
     let execution = Execution { precision: Precision::Float32, instruction_set: InstructionSet::best(), limits };
     let mut models = Models::default();
     models.load("tiny".into(), &source, execution).unwrap();

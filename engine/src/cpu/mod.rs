@@ -2,7 +2,8 @@
 //!
 //! A batch is cut into tiles of a few atoms, and a program into phases that each begin with a layer's
 //! convolutions. A thread takes a tile through all steps of a phase, so what a phase alone needs stays in
-//! its cache. Threads meet only between phases, where atoms read their neighbours' features.
+//! its cache. Threads meet only between phases, where atoms read their neighbours' features. Where
+//! tiles can hold whole structures, a thread takes one through all phases and meets no other.
 
 mod arrays;
 mod plan;
@@ -38,7 +39,10 @@ pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSe
 
 struct Executor<T> {
     plan: Plan<T>,
-    memory: Memory<T>,
+    /// For batches that threads work on together.
+    shared: Memory<T>,
+    /// One for each thread, for parts of a batch that it works on alone.
+    own: Vec<Mutex<Memory<T>>>,
 }
 
 /// What is kept from batch to batch because fresh pages are dear.
@@ -61,12 +65,14 @@ struct Scratch<T> {
 
 impl<T: Real> Potential for Executor<T> {
     fn evaluate(&mut self, batch: &[System]) -> Vec<Prediction> {
-        self.memory.tiles.cut(&self.plan, batch);
-        // Entering the pool once spares every phase a wake-up. One tile is quickest where it is.
-        let predictions = match self.memory.tiles.all().len() {
-            0 | 1 => self.run(batch),
-            _ => rayon::scope(|_| self.run(batch)),
+        let threads = rayon::current_num_threads();
+        // With few parts, some threads would wait for the others.
+        let mut run = || match tiles::whole_structures(batch, threads).filter(|parts| parts.len() >= 2 * threads) {
+            Some(parts) => self.run_apart(parts, threads),
+            None => self.shared.run(&self.plan, batch, threads),
         };
+        // Entering the pool once spares every phase a wake-up. Little work is quickest where it is.
+        let predictions = if tiles::worth_threads(batch) > 1 { rayon::scope(|_| run()) } else { run() };
         if self.plan.layers.iter().map(|layer| layer.table.bytes()).sum::<usize>() > TABLE_BYTES {
             self.plan.layers.iter_mut().for_each(|layer| layer.table.clear());
         }
@@ -74,26 +80,39 @@ impl<T: Real> Potential for Executor<T> {
     }
 
     fn release(&mut self) {
-        self.memory = Memory::default();
+        (self.shared, self.own) = Default::default();
         mlipd_kernels::cpu::return_free_memory();
     }
 }
 
 impl<T: Real> Executor<T> {
     fn new(plan: Plan<T>) -> Self {
-        Self { plan, memory: Memory::default() }
+        Self { plan, shared: Memory::default(), own: Vec::new() }
     }
 
-    fn run(&mut self, batch: &[System]) -> Vec<Prediction> {
-        let (plan, Memory { tiles, wide, scratch }) = (&self.plan, &mut self.memory);
+    fn run_apart(&mut self, parts: Vec<&[System]>, threads: usize) -> Vec<Prediction> {
+        self.own.resize_with(threads, Mutex::default);
+        let mut predictions = vec![Vec::new(); parts.len()];
+        team::share(parts.into_iter().zip(&mut predictions), |(part, predictions), thread| {
+            *predictions = self.own[thread].lock().unwrap_or_else(PoisonError::into_inner).run(&self.plan, part, 1);
+        });
+        predictions.into_iter().flatten().collect()
+    }
+}
+
+impl<T: Real> Memory<T> {
+    /// A batch of one tile stays on the calling thread.
+    fn run(&mut self, plan: &Plan<T>, batch: &[System], threads: usize) -> Vec<Prediction> {
+        let Self { tiles, wide, scratch } = self;
+        tiles.cut(plan, batch, threads);
         tiles.gather_edges(plan, batch);
         wide.reuse(tiles.atoms() * plan.slots.widths[..plan.slots.wide].iter().sum::<usize>());
-        scratch.resize_with(rayon::current_num_threads(), Mutex::default);
+        scratch.resize_with(threads, Mutex::default);
         for phase in &plan.phases {
             let (shared, own) = arrays::split(wide, &plan.slots, &phase.steps, tiles.all());
             team::share(tiles.all_mut().iter_mut().zip(own), |(tile, own), thread| {
                 let Scratch { local, edges, untabulated } =
-                    &mut *scratch[thread].lock().unwrap_or_else(PoisonError::into_inner);
+                    &mut *scratch[thread % threads].lock().unwrap_or_else(PoisonError::into_inner);
                 let arrays = Arrays::new(&plan.slots, tile.rows.clone(), (&shared, own), local);
                 run_phase(plan, phase, tile, arrays, (edges, untabulated));
             });

@@ -23,6 +23,34 @@ const TILE_WORK: usize = 2000;
 /// Less work than this is not worth waking another thread for.
 const THREAD_WORK: usize = 400;
 
+fn work(system: &System) -> usize {
+    system.neighbours.edges() + ATOM_WORK * system.structure.atoms()
+}
+
+/// The most threads that a batch can use.
+pub(super) fn worth_threads(batch: &[System]) -> usize {
+    batch.iter().map(work).sum::<usize>() / THREAD_WORK
+}
+
+/// The batch as stretches of whole structures that each fit in one tile, if none is too large for that.
+pub(super) fn whole_structures(batch: &[System], threads: usize) -> Option<Vec<&[System]>> {
+    let total: usize = batch.iter().map(work).sum();
+    let share = total.div_ceil(total.div_ceil(TILE_WORK).next_multiple_of(threads).max(1));
+    let (mut parts, mut start, mut held) = (Vec::new(), 0, 0);
+    for (index, size) in batch.iter().map(work).enumerate() {
+        if size > TILE_WORK {
+            return None;
+        }
+        if held >= share || held + size > TILE_WORK {
+            parts.push(&batch[start..index]);
+            (start, held) = (index, 0);
+        }
+        held += size;
+    }
+    parts.push(&batch[start..]);
+    Some(parts)
+}
+
 /// Consecutive atoms of a tile that have the same weights.
 #[derive(Debug, Clone)]
 pub(super) struct Run {
@@ -79,10 +107,9 @@ pub(super) struct Tiles<T> {
 
 impl<T: Real> Tiles<T> {
     /// Gives each atom a row, and divides the rows into tiles of equal work.
-    pub fn cut(&mut self, plan: &Plan<T>, batch: &[System]) {
-        let total: usize =
-            batch.iter().map(|system| system.neighbours.edges() + ATOM_WORK * system.structure.atoms()).sum();
-        let threads = rayon::current_num_threads().min(total / THREAD_WORK).max(1);
+    pub fn cut(&mut self, plan: &Plan<T>, batch: &[System], threads: usize) {
+        let total: usize = batch.iter().map(work).sum();
+        let threads = threads.min(worth_threads(batch)).max(1);
         let wanted = total.div_ceil(TILE_WORK).next_multiple_of(threads);
         self.members.clear();
         self.count = 0;

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::{Arc, mpsc};
 
 use mlipd_atoms::{Card, Potential, Prediction, Structure};
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use self::worker::Worker;
@@ -30,10 +31,13 @@ pub struct Limits {
     pub queue_atoms: u32,
 }
 
-impl Default for Limits {
-    fn default() -> Self {
-        // A larger batch is no faster on a CPU, and keeps its first request waiting for longer.
-        Self { atoms: 250_000, edges: 40_000_000, batch_atoms: 1024, batch_edges: 32_768, queue_atoms: 1_000_000 }
+impl Limits {
+    /// The defaults for a pool of some threads.
+    pub fn new(threads: usize) -> Self {
+        // A larger batch is no faster on a CPU. It keeps its first request waiting for longer, and by taking every
+        // client at once it leaves nothing to compute while their next requests are on the way.
+        let (batch_atoms, batch_edges) = (128 * threads, 8192 * threads);
+        Self { atoms: 250_000, edges: 40_000_000, batch_atoms, batch_edges, queue_atoms: 1_000_000 }
     }
 }
 
@@ -56,6 +60,7 @@ pub struct Checked {
 struct Reply {
     sender: oneshot::Sender<Outcome>,
     permit: OwnedSemaphorePermit,
+    runtime: Handle,
 }
 
 impl Reply {
@@ -65,9 +70,17 @@ impl Reply {
         // A caller that has gone needs no answer.
         drop(self.sender.send(outcome));
     }
+
+    /// Sends from the callers' runtime, which then wakes once and writes the responses together.
+    fn send_all(replies: Vec<(Self, Outcome)>) {
+        let Some(runtime) = replies.first().map(|(reply, _)| reply.runtime.clone()) else { return };
+        runtime.spawn(async { replies.into_iter().for_each(|(reply, outcome)| reply.send(outcome)) });
+    }
 }
 
 /// Merges requests from all callers into batches for one model, which runs on a thread of its own.
+///
+/// Requests are submitted from within a tokio runtime.
 #[derive(Debug)]
 pub struct InferenceBatcher {
     card: Arc<Card>,
@@ -119,7 +132,7 @@ impl InferenceBatcher {
     fn enqueue(&self, request: Checked, permit: OwnedSemaphorePermit) -> impl Future<Output = Outcome> + use<> {
         let (card, (sender, receiver)) = (self.card.clone(), oneshot::channel());
         // If the worker has gone, so has the sender, and the future reports that.
-        drop(self.queue.send((request, Reply { sender, permit })));
+        drop(self.queue.send((request, Reply { sender, permit, runtime: Handle::current() })));
         async move { receiver.await.unwrap_or_else(|_| Err(RequestError::Fault(card.name.clone()))) }
     }
 }

@@ -17,7 +17,7 @@ mod tests {
     use super::*;
 
     fn count(sizes: &[(usize, usize)]) -> usize {
-        pack(sizes.iter().copied(), &Limits { batch_atoms: 10, batch_edges: 100, ..Limits::default() })
+        pack(sizes.iter().copied(), &Limits { batch_atoms: 10, batch_edges: 100, ..Limits::new(1) })
     }
 
     #[test]

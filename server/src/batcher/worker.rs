@@ -16,6 +16,9 @@ use crate::RequestError;
 /// After a batch the worker stays awake this long, since a simulation's next step is often that close.
 const ALERT: Duration = Duration::from_millis(1);
 
+/// A busy worker leaves the pool this often, so that other models get their turn.
+const TURN: Duration = Duration::from_millis(20);
+
 /// After this long with no request, the model's working memory is freed.
 const IDLE: Duration = Duration::from_secs(2);
 
@@ -49,12 +52,26 @@ impl Worker {
     }
 
     pub fn run(mut self) {
-        while let Some(requests) = self.take() {
-            // Entering the pool once spares the waking of threads at each stage. Little work is quickest here.
-            match self.ready.is_empty() && atoms(&requests) < ATOMS_FOR_THE_POOL {
-                true => self.step(requests),
-                false => rayon::scope(|_| self.step(requests)),
+        while let Some(first) = if self.ready.is_empty() { self.wait().map(Some) } else { Some(None) } {
+            let requests = self.take(first);
+            // Little work is quickest here. Otherwise, staying in the pool spares waking its threads at each stage.
+            if self.ready.is_empty() && atoms(&requests) < ATOMS_FOR_THE_POOL {
+                self.step(requests);
+            } else {
+                rayon::scope(|_| self.take_turn(requests));
             }
+        }
+    }
+
+    fn take_turn(&mut self, requests: Vec<(Checked, Reply)>) {
+        let start = Instant::now();
+        self.step(requests);
+        while start.elapsed() < TURN {
+            let requests = self.take(None);
+            if requests.is_empty() && self.ready.is_empty() {
+                return;
+            }
+            self.step(requests);
         }
     }
 
@@ -83,12 +100,9 @@ impl Worker {
         })
     }
 
-    /// Up to a batch of what waits. It blocks only when there is nothing to do, until the batcher has gone.
-    fn take(&mut self) -> Option<Vec<(Checked, Reply)>> {
-        let mut requests = Vec::new();
-        if self.ready.is_empty() {
-            requests.push(self.wait()?);
-        }
+    /// Up to a batch of what waits.
+    fn take(&mut self, first: Option<(Checked, Reply)>) -> Vec<(Checked, Reply)> {
+        let mut requests = Vec::from_iter(first);
         let mut held = atoms(&requests) + self.ready.iter().map(|(system, _)| system.structure.atoms()).sum::<usize>();
         while held < self.limits.batch_atoms
             && let Ok(request) = self.queue.try_recv()
@@ -97,7 +111,7 @@ impl Worker {
             requests.push(request);
         }
         requests.retain(|(_, reply)| !reply.sender.is_closed());
-        Some(requests)
+        requests
     }
 
     fn prepare(&mut self, requests: Vec<(Checked, Reply)>) {
@@ -128,11 +142,10 @@ impl Worker {
             }
             return;
         };
-        for (prediction, reply) in predictions.into_iter().zip(replies) {
-            reply.send(match prediction.is_finite() {
-                true => Ok((prediction, batch.len())),
-                false => Err(RequestError::NotFinite(self.card.name.clone())),
-            });
-        }
+        let outcomes = predictions.into_iter().map(|prediction| match prediction.is_finite() {
+            true => Ok((prediction, batch.len())),
+            false => Err(RequestError::NotFinite(self.card.name.clone())),
+        });
+        Reply::send_all(replies.into_iter().zip(outcomes).collect());
     }
 }
