@@ -10,7 +10,13 @@ WORK = HERE / ".work"
 
 # mace-torch and sevenn need different versions of e3nn. Neither runs on the newest torch.
 REQUIREMENTS = {
-    "mace": ["torch==2.8.0", "mace-torch==0.3.17", "symmetrix-xl", "symmetrix-xl-cpu-avx512", "vesin"],
+    "mace": [
+        "torch==2.8.0",
+        "mace-torch==0.3.17",
+        "symmetrix-xl==0.1.1",
+        "symmetrix-xl-cpu-avx512==0.1.1",
+        "vesin==0.6.2",
+    ],
     "sevenn": ["torch==2.8.0", "sevenn==0.13.0"],
 }
 

@@ -19,13 +19,12 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.paths.append(self.path)
         name = self.path.split("?")[0]
-        body = b"<html>Sign in</html>" if name == "/page.model" else CONTENT
+        body = {"/page.model": b"<html>Sign in</html>", "/moved.model": b"", "/gone.model": b""}.get(name, CONTENT)
         self.send_response({"/moved.model": 302, "/gone.model": 404}.get(name, 200))
         self.send_header("Location", "/tiny.model")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
-        if name not in ("/moved.model", "/gone.model"):
-            self.wfile.write(body[: len(body) // 2] if name == "/cut.model" else body)
+        self.wfile.write(body[: len(body) // 2] if name == "/cut.model" else body)
 
     def log_message(self, *_):
         pass
