@@ -118,10 +118,14 @@ def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, instructi
     large = rattled(alone.crystal * (2, 2, 3))
     structures = [large, alone.cluster, alone.crystal[:1], alone.slab, alone.crystal, alone.cluster[:1]]
     expected = [alone(atoms)[0] for atoms in structures]
-    results = together(*structures * 4)
-    assert max(result.batch_size for result in results) > 1
-    for found, lone in zip(results, expected * 4, strict=True):
-        assert_same(found, lone)
+    # A tiny model can keep up with the client, so that nothing is merged at the first try.
+    for _ in range(50):
+        results = together(*structures * 4)
+        for found, lone in zip(results, expected * 4, strict=True):
+            assert_same(found, lone)
+        if max(result.batch_size for result in results) > 1:
+            return
+    pytest.fail("no structures were evaluated together")
 
 
 def test_energy_is_conserved(servers):
