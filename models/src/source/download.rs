@@ -17,8 +17,6 @@ const MAX_BYTES: u64 = 4 << 30;
 pub(super) fn url(url: &str) -> Result<Vec<u8>, String> {
     let agent = ureq::Agent::config_builder()
         .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build())
-        // ureq would follow a redirect on a connection that an HTTP/1.0 server has closed.
-        .max_idle_connections(0)
         .timeout_resolve(Some(SILENCE))
         .timeout_connect(Some(SILENCE))
         .build()
