@@ -7,15 +7,18 @@ use crate::vector::Vector;
 use crate::{NeighbourList, Structure, element};
 
 /// A model, ready to evaluate.
-pub trait Potential: Send {
+pub trait Potential: Send + Sync {
     /// One prediction for each system of the batch, in order.
     ///
     /// Every system has passed [`Card::check_elements`] and [`Card::head`], and its neighbour list was built
     /// at the card's cutoff. A prediction does not depend on what else is in the batch.
-    fn evaluate(&mut self, batch: &[System]) -> Vec<Prediction>;
+    ///
+    /// It uses up to `threads` of rayon's current pool. With 1 it stays on the calling thread. A panic leaves
+    /// it fit for other batches.
+    fn evaluate(&self, batch: &[System], threads: usize) -> Vec<Prediction>;
 
     /// Frees the working memory that it keeps from batch to batch.
-    fn release(&mut self);
+    fn release(&self);
 }
 
 /// One entry of a batch.

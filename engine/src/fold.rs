@@ -16,6 +16,7 @@ pub(crate) struct Folded<'a> {
     maps: Vec<Vec<Map>>,
     /// Whether the energy depends on each node.
     live: Vec<bool>,
+    stages: Vec<usize>,
 }
 
 fn merge(maps: &mut Vec<Map>, map: Map) {
@@ -28,7 +29,9 @@ fn merge(maps: &mut Vec<Map>, map: Map) {
 impl<'a> Folded<'a> {
     pub fn new(program: &'a Program) -> Self {
         let nodes = &program.graph.nodes;
-        let mut folded = Self { program, maps: vec![Vec::new(); nodes.len()], live: vec![false; nodes.len()] };
+        let count = nodes.len();
+        let mut folded =
+            Self { program, maps: vec![Vec::new(); count], live: vec![false; count], stages: vec![0; count] };
         for (node, maps) in nodes.iter().zip(&mut folded.maps) {
             if let Operation::Linear(terms) = &node.operation {
                 for term in terms {
@@ -43,7 +46,25 @@ impl<'a> Folded<'a> {
                 folded.live[feature.0] = true;
             }
         }
+        for feature in folded.features().collect::<Vec<_>>() {
+            let convolves = matches!(nodes[feature.0].operation, Operation::Convolution(_));
+            let latest = folded.inputs(feature).into_iter().map(|input| folded.stage(input)).max();
+            folded.stages[feature.0] = latest.unwrap_or(0) + usize::from(convolves);
+        }
         folded
+    }
+
+    /// The number of convolutions on the longest way to a feature.
+    pub fn stage(&self, feature: Feature) -> usize {
+        self.stages[feature.0]
+    }
+
+    pub fn last_stage(&self) -> usize {
+        self.stages.iter().copied().max().unwrap_or(0)
+    }
+
+    pub fn in_stage(&self, stage: usize) -> impl DoubleEndedIterator<Item = Feature> {
+        self.features().filter(move |&feature| self.stage(feature) == stage)
     }
 
     /// The features that the energy depends on, each after its inputs.

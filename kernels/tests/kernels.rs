@@ -4,8 +4,8 @@
 use fastrand::Rng;
 use mlipd_kernels::cpu::spline::{Knot, TERMS, index};
 use mlipd_kernels::cpu::{
-    Coupling, EdgeGeometry, EdgeScratch, Edges, Harmonics, InstructionSet, Matrix, Monomial, Pass, Path, Polynomial,
-    Real, SiluOutputs, Store, padded, silu,
+    Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Monomial, Pass, Path,
+    Polynomial, Real, SiluOutputs, Store, padded, silu,
 };
 
 /// Numbers that both precisions hold exactly.
@@ -62,6 +62,38 @@ fn matrix_products_of_any_shape() {
     }
 }
 
+/// Centres with no edge, with a few, and with several blocks of them.
+const OFFSETS: [usize; 7] = [0, 0, 3, 56, 56, 64, 70];
+const ATOMS: usize = 6;
+
+/// Runs `work` on the same random edges forward and then backward, and returns the gradients of the edges.
+fn on_edges<T: Real>(isa: InstructionSet, columns: usize, mut work: impl FnMut(&mut Edges<T>, Pass)) -> Vec<T> {
+    let mut random = Rng::with_seed(6);
+    let neighbours: Vec<u32> = (0..70).map(|_| random.u32(..ATOMS as u32)).collect();
+    let direction = |_| {
+        let v = numbers::<f64>(&mut random, 3);
+        [0, 1, 2].map(|axis| T::from_f64(v[axis] / v.iter().map(|x| x * x).sum::<f64>().sqrt()))
+    };
+    let directions: Vec<_> = (0..70).map(direction).collect();
+    let geometry =
+        EdgeGeometry { offsets: &OFFSETS, neighbours: &neighbours, directions: &directions, lengths: &[2.0; 70] };
+    let mut table = vec![T::zero(); 3 * columns * TERMS];
+    for (n, value) in numbers(&mut random, table.len()).into_iter().enumerate() {
+        table[index::<T>(n / TERMS, n % TERMS)] = value;
+    }
+    let knot = |t| Knot { interval: &table[random.usize(..3) * columns * TERMS..], t, rate: T::from_f64(1.5) };
+    let knots: Vec<_> = numbers(&mut Rng::with_seed(3), 70).into_iter().map(knot).collect();
+    let (harmonics, mut scratch, mut gradients) = (Harmonics::new(5), EdgeScratch::default(), [[T::zero(); 3]; 70]);
+    for pass in [Pass::Forward, Pass::Backward] {
+        let mut edges = Edges::new((isa, pass), geometry, &harmonics, (knots.clone(), columns), &mut scratch);
+        work(&mut edges, pass);
+        if pass == Pass::Backward {
+            edges.add_gradients(&mut gradients);
+        }
+    }
+    gradients.as_flattened().to_vec()
+}
+
 /// The output, and then the gradients of the input and of the edges by both ways backward.
 fn convolution<T: Real>(isa: InstructionSet, degrees: [usize; 3], width: usize) -> Vec<f64> {
     let (mut random, [d1, d2, d3]) = (Rng::with_seed(2), degrees.map(|l| 2 * l + 1));
@@ -70,36 +102,18 @@ fn convolution<T: Real>(isa: InstructionSet, degrees: [usize; 3], width: usize) 
         *constant *= f64::from(u8::from(Coupling::<T>::allows(degrees, [n / (d2 * d3), n / d3 % d2, n % d3])));
     }
     let path = Path { coupling: Coupling::new(degrees, &constants), width, column: 16 };
-    // Centres with no edge, with a few, and with several blocks of them.
-    let (offsets, atoms, columns) = ([0, 0, 3, 56, 56, 64, 70], 6, width + 32);
-    let neighbours: Vec<u32> = (0..70).map(|_| random.u32(..atoms as u32)).collect();
-    let direction = |_| {
-        let v = numbers::<f64>(&mut random, 3);
-        [0, 1, 2].map(|axis| T::from_f64(v[axis] / v.iter().map(|x| x * x).sum::<f64>().sqrt()))
-    };
-    let directions: Vec<_> = (0..70).map(direction).collect();
-    let geometry =
-        EdgeGeometry { offsets: &offsets, neighbours: &neighbours, directions: &directions, lengths: &[2.0; 70] };
-    let mut table = vec![T::zero(); 3 * columns * TERMS];
-    for (n, value) in numbers(&mut random, table.len()).into_iter().enumerate() {
-        table[index::<T>(n / TERMS, n % TERMS)] = value;
-    }
-    let knot = |t| Knot { interval: &table[random.usize(..3) * columns * TERMS..], t, rate: T::from_f64(1.5) };
-    let knots: Vec<_> = numbers(&mut Rng::with_seed(3), 70).into_iter().map(knot).collect();
-    let [input, given, mut input_gradient] = [d1, d3, d1].map(|d| numbers::<T>(&mut random, atoms * d * width));
-    let (harmonics, mut scratch) = (Harmonics::new(5), EdgeScratch::default());
-
+    let [input, given, mut input_gradient] = [d1, d3, d1].map(|d| numbers::<T>(&mut random, ATOMS * d * width));
     let mut output = vec![T::nan(); given.len()];
-    let mut edges = Edges::new((isa, Pass::Forward), geometry, &harmonics, (knots.clone(), columns), &mut scratch);
-    path.forward(&mut edges, &input, &mut output);
-    let mut gradients = vec![[T::zero(); 3]; 70];
-    let mut edges = Edges::new((isa, Pass::Backward), geometry, &harmonics, (knots, columns), &mut scratch);
-    path.backward(&mut edges, (&input, &given), &mut input_gradient);
-    if d1 == 1 {
-        path.backward_to_edges(&mut edges, (&input, &given));
-    }
-    edges.add_gradients(&mut gradients);
-    [&output[..], &input_gradient, gradients.as_flattened()].map(widen).concat()
+    let gradients = on_edges(isa, width + 32, |edges, pass| {
+        if pass == Pass::Forward {
+            return path.forward(edges, &input, &mut output);
+        }
+        path.backward(edges, (&input, &given), &mut input_gradient);
+        if d1 == 1 {
+            path.backward_to_edges(edges, (&input, &given));
+        }
+    });
+    widen(&[output, input_gradient, gradients].concat())
 }
 
 #[test]
@@ -110,6 +124,43 @@ fn convolutions_of_every_degree_and_width() {
             compare!(convolution, degrees, width);
         }
     }
+}
+
+fn bundle<T: Real>(isa: InstructionSet, form: Form, width: usize) -> Vec<f64> {
+    let (mut random, bundle) = (Rng::with_seed(2), Bundle::new(form, width, 16));
+    let mut feature = |degree: usize| numbers::<T>(&mut random, ATOMS * (2 * degree + 1) * width);
+    let [input, mut input_gradient] = [form.degrees()[0][0]; 2].map(&mut feature);
+    let given: Vec<_> = form.degrees().iter().map(|degrees| feature(degrees[2])).collect();
+    let mut outputs: Vec<_> = given.iter().map(|given| vec![T::nan(); given.len()]).collect();
+    let gradients = on_edges(isa, 4 * width + 32, |edges, pass| match pass {
+        Pass::Forward => bundle.forward(edges, &input, &mut Vec::from_iter(outputs.iter_mut().map(Vec::as_mut_slice))),
+        Pass::Backward => {
+            bundle.backward(edges, (&input, &Vec::from_iter(given.iter().map(Vec::as_slice))), &mut input_gradient);
+        }
+    });
+    widen(&[outputs.concat(), input_gradient, gradients].concat())
+}
+
+#[test]
+fn bundles_of_every_form_and_width() {
+    for form in Form::ALL {
+        for width in [16, 48] {
+            compare!(bundle, form, width);
+        }
+    }
+}
+
+#[test]
+fn a_form_fits_multiples_of_its_constants_and_no_others() {
+    // The cross product.
+    let sign =
+        |n: usize| [[0.0, 0.0, 0.0], [0.0, 0.0, 1.0], [0.0, -1.0, 0.0]][(n / 3 + 3 - n / 9) % 3][(n + 3 - n / 9) % 3];
+    let mut constants: Vec<f64> = (0..27).map(sign).collect();
+    let multiple = Form::VectorOdd.multiple(0, &constants, 1e-14).unwrap();
+    assert!((multiple + 3f64.sqrt()).abs() < 1e-14, "{multiple}");
+    constants[5] += 1e-6;
+    assert_eq!(Form::VectorOdd.multiple(0, &constants, 1e-7), None);
+    assert_eq!(Form::VectorOdd.multiple(0, &[1.0; 9], 1.0), None);
 }
 
 fn polynomial<T: Real>(isa: InstructionSet, degree: usize, width: usize) -> Vec<f64> {

@@ -1,5 +1,6 @@
 //! The batcher around a potential that the test holds back and lets go, so that nothing depends on timing.
 
+use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use futures_util::FutureExt;
@@ -14,13 +15,13 @@ const OVERFLOWS: u32 = 3;
 /// Reports the sizes of each batch's structures, and then waits for leave to answer.
 struct Gated {
     started: Sender<Vec<usize>>,
-    leave: Receiver<()>,
+    leave: Mutex<Receiver<()>>,
 }
 
 impl Potential for Gated {
-    fn evaluate(&mut self, batch: &[System]) -> Vec<Prediction> {
+    fn evaluate(&self, batch: &[System], _: usize) -> Vec<Prediction> {
         self.started.send(batch.iter().map(|system| system.structure.atoms()).collect()).ok();
-        self.leave.recv().ok();
+        self.leave.lock().unwrap().recv().ok();
         let predict = |System { structure, .. }: &System| {
             let energy = match structure.numbers()[0] {
                 PANICS => panic!("as the test asks"),
@@ -32,7 +33,7 @@ impl Potential for Gated {
         batch.iter().map(predict).collect()
     }
 
-    fn release(&mut self) {}
+    fn release(&self) {}
 }
 
 struct Rig {
@@ -60,7 +61,7 @@ impl Rig {
             licence: None,
             sha256: String::new(),
         };
-        let potential = Box::new(Gated { started: sender, leave: receiver });
+        let potential = Box::new(Gated { started: sender, leave: receiver.into() });
         let rig =
             Self { batcher: InferenceBatcher::new(card, potential, limits).unwrap(), started, leave: Some(leave) };
         let lone = rig.send(HYDROGEN, 1).unwrap();
@@ -92,7 +93,22 @@ async fn what_waits_is_merged_within_both_budgets() {
     let pending = sizes.map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
     rig.open();
     assert_eq!(join_all(pending).await, sizes.map(|atoms| Ok(atoms as f64)));
-    assert_eq!(rig.batches(), [vec![2, 3], vec![4, 1, 1, 1, 1, 1, 1], vec![1, 1], vec![30], vec![2]]);
+    assert_eq!(rig.batches(), [vec![2, 3], vec![4, 1], vec![1; 7], vec![30], vec![2]]);
+}
+
+#[tokio::test]
+async fn under_load_each_thread_takes_a_batch_of_its_own() {
+    let mut rig = Rig::busy(Limits { batch_atoms: 8, ..Limits::new(2) });
+    let requests = [HYDROGEN, HYDROGEN, PANICS, HYDROGEN, HYDROGEN, HYDROGEN, HYDROGEN, HYDROGEN, HYDROGEN, HYDROGEN];
+    let pending = requests.map(|element| rig.send(element, 2).unwrap());
+    rig.leave.as_ref().unwrap().send(()).unwrap();
+    // Neither has leave to end.
+    for _ in 0..rayon::current_num_threads().min(2) {
+        assert_eq!(rig.started.recv().unwrap(), [2, 2]);
+    }
+    rig.open();
+    let answered: Vec<_> = join_all(pending).await.into_iter().map(|result| result == Ok(2.0)).collect();
+    assert_eq!(answered, requests.map(|element| element == HYDROGEN));
 }
 
 #[tokio::test]

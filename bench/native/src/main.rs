@@ -62,13 +62,14 @@ fn neighbours(structures: &[Structure], cutoff: f64) -> anyhow::Result<Value> {
 
 fn engine(structures: &[Structure], model: &str) -> anyhow::Result<Value> {
     let program = Arc::new(Source::new(model).load()?.program);
-    let mut potential = cpu::potential(program.clone(), Precision::Float32, InstructionSet::best());
+    let potential = cpu::potential(program.clone(), Precision::Float32, InstructionSet::best());
     let system = |structure: &Structure| {
         let neighbours = NeighbourList::new(structure, program.cutoff, usize::MAX).expect("a sound structure");
         System { structure: structure.clone(), neighbours, head: 0 }
     };
     let seconds = repeat(Duration::from_secs(1), || {
-        std::hint::black_box(potential.evaluate(&structures.par_iter().map(system).collect::<Vec<_>>()));
+        let batch: Vec<_> = structures.par_iter().map(system).collect();
+        std::hint::black_box(potential.evaluate(&batch, rayon::current_num_threads()));
     });
     Ok(json!({ "seconds": [seconds.iter().sum::<f64>() / (seconds.len() * structures.len()) as f64] }))
 }

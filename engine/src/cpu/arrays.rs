@@ -6,7 +6,6 @@ use mlipd_kernels::cpu::{Buffer, Real};
 
 use super::slots::Slots;
 use super::step::Step;
-use super::tiles::Tile;
 
 /// One tile's rows of each batch-wide slot that a phase writes. The others are empty.
 type Own<'a, T> = Vec<&'a mut [T]>;
@@ -16,18 +15,18 @@ pub(super) fn split<'a, T>(
     mut wide: &'a mut [T],
     slots: &Slots,
     steps: &[Step<T>],
-    tiles: &[Tile<T>],
+    tiles: &[Range<usize>],
 ) -> (Vec<&'a [T]>, Vec<Own<'a, T>>) {
     let mut shared = Vec::with_capacity(slots.wide);
     let mut own: Vec<Own<T>> = tiles.iter().map(|_| Vec::with_capacity(slots.widths.len())).collect();
     let mut written = vec![false; slots.widths.len()];
     steps.iter().flat_map(|step| &step.writes).for_each(|&slot| written[slot] = true);
-    let atoms = tiles.last().map_or(0, |tile| tile.rows.end);
+    let atoms = tiles.last().map_or(0, |tile| tile.end);
     for (width, written) in slots.widths.iter().zip(written).take(slots.wide) {
         let buffer = wide.split_off_mut(..atoms * width).unwrap_or_default();
         let (mut divided, whole): (&mut [T], &[T]) = if written { (buffer, &[]) } else { (&mut [], buffer) };
         for (tile, own) in tiles.iter().zip(&mut own) {
-            own.push(divided.split_off_mut(..tile.rows.len() * width).unwrap_or_default());
+            own.push(divided.split_off_mut(..tile.len() * width).unwrap_or_default());
         }
         shared.push(whole);
     }

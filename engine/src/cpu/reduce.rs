@@ -3,24 +3,13 @@
 use mlipd_atoms::vector::{Vector, add, norm, scale, subtract};
 use mlipd_atoms::{Prediction, System};
 use mlipd_kernels::cpu::Real;
-use rayon::prelude::*;
 
 use super::plan::Plan;
-use super::tiles::Tiles;
+use super::rows::{Outputs, Rows};
 use crate::repulsion;
 
 /// The pairs of axes in Voigt's order.
 const VOIGT: [[usize; 2]; 6] = [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]];
-
-pub(super) fn predictions<T: Real>(plan: &Plan<T>, tiles: &Tiles<T>, batch: &[System]) -> Vec<Prediction> {
-    let at_once = if tiles.all().len() > 1 { 1 } else { usize::MAX };
-    batch
-        .par_iter()
-        .zip(&tiles.rows)
-        .with_min_len(at_once)
-        .map(|(system, rows)| prediction(plan, tiles, system, rows))
-        .collect()
-}
 
 /// The sums over one atom's edges, and the forces on everything.
 struct Sums {
@@ -39,22 +28,28 @@ impl Sums {
     }
 }
 
-fn prediction<T: Real>(plan: &Plan<T>, tiles: &Tiles<T>, system: &System, rows: &[u32]) -> Prediction {
+/// The prediction for the batch's system at an index.
+pub(super) fn prediction<T: Real>(
+    plan: &Plan<T>,
+    all: &Rows<T>,
+    outputs: &Outputs<T>,
+    (index, system): (usize, &System),
+) -> Prediction {
+    let (rows, edges) = (&all.of_atoms[index], all.geometry());
     let (program, atoms) = (&plan.program, system.structure.atoms());
     let mut energies = vec![0.0; atoms];
     let mut sums = Sums { forces: vec![[0.0; 3]; atoms], own: [0.0; 3], virial: [[0.0; 3]; 3] };
-    let element = |atom: usize| (tiles.members[rows[atom] as usize].kind.element, system.structure.numbers()[atom]);
+    let element = |atom: usize| (all.members[rows[atom] as usize].kind.element, system.structure.numbers()[atom]);
     let longest =
         program.repulsion.iter().flat_map(|zbl| &zbl.radii).fold(0.0, |longest: f64, &radius| longest.max(radius));
     for atom in system.neighbours.spatial_order().iter().map(|&atom| atom as usize) {
         let row = rows[atom] as usize;
-        let (tile, index) = tiles.find(row);
-        let (factor, offset) = program.rescaling(tiles.members[row].kind);
-        let mut energy = tile.energies[index];
-        for edge in tile.edges.offsets[index]..tile.edges.offsets[index + 1] {
-            let vector = scale(tile.edges.directions[edge].map(T::as_f64), tile.edges.lengths[edge]);
-            let neighbour = tiles.members[tile.edges.neighbours[edge] as usize].atom;
-            sums.add(neighbour, vector, tile.gradients[edge].map(T::as_f64));
+        let (factor, offset) = program.rescaling(all.members[row].kind);
+        let mut energy = outputs.energies[row];
+        for edge in edges.offsets[row]..edges.offsets[row + 1] {
+            let vector = scale(edges.directions[edge].map(T::as_f64), edges.lengths[edge]);
+            let neighbour = all.members[edges.neighbours[edge] as usize].atom;
+            sums.add(neighbour, vector, outputs.gradients[edge].map(T::as_f64));
         }
         if let Some(zbl) = &program.repulsion {
             let reach = zbl.radii[element(atom).0] + longest;

@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{Edges, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
+use mlipd_kernels::cpu::{Bundle, Edges, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
 use mlipd_models::Program;
 use mlipd_models::program::{Activation, Function};
 
 use super::arrays::Arrays;
-use super::tiles::Run;
+use super::rows::Run;
 use crate::per_kind::{LinearMap, Polynomial};
 
 #[derive(Debug)]
@@ -37,6 +37,10 @@ pub(super) enum Action<T> {
     ConvolveBackward(Path<T>),
     /// `x of all atoms, g(y) →`, into the edges' gradients.
     ConvolveToEdges(Path<T>),
+    /// `x of all atoms → y…`
+    Bundle(Bundle<T>),
+    /// `x, g(y)… of all atoms → +g(x)`, and into the edges' gradients.
+    BundleBackward(Bundle<T>),
     /// `x… → y`
     Polynomial(Arc<Polynomial<T>>),
     /// `g(y), x… → +g(x)…`
@@ -120,6 +124,11 @@ impl<T: Real> Step<T> {
             }
             Action::ConvolveToEdges(path) => {
                 path.backward_to_edges(context.edges(), (arrays.whole(self.reads[0]), read(1)))
+            }
+            Action::Bundle(bundle) => bundle.forward(context.edges(), arrays.whole(self.reads[0]), outputs),
+            Action::BundleBackward(bundle) => {
+                let given: Vec<_> = self.reads[1..].iter().map(|&slot| arrays.whole(slot)).collect();
+                bundle.backward(context.edges(), (read(0), &given), outputs[0]);
             }
             Action::Polynomial(polynomial) => {
                 for Run { kind, atoms } in context.runs {

@@ -24,7 +24,7 @@ pub(crate) struct Domain {
 }
 
 /// Where an edge lies in a [`Domain`].
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Place {
     /// Its class and segment, as one number.
     pub by_class: u32,

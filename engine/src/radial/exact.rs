@@ -18,6 +18,8 @@ pub(crate) struct Columns {
     pub network: usize,
     pub outputs: Range<usize>,
     pub in_row: Range<usize>,
+    /// What the outputs are multiplied by.
+    pub scale: f64,
     pub mixing: Option<Mixing>,
 }
 
@@ -92,6 +94,11 @@ impl Functions {
                 for (to, from) in targets.zip(mixed.chunks(padded::<f64>(block.in_row.len()))) {
                     to.copy_from_slice(&from[..to.len()]);
                 }
+            }
+        }
+        for row in result.chunks_mut(self.width) {
+            for block in &self.columns {
+                row[block.in_row.clone()].iter_mut().for_each(|value| *value *= block.scale);
             }
         }
         result

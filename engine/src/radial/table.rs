@@ -45,11 +45,6 @@ impl<T: Real> Table<T> {
         self.bytes.load(Relaxed)
     }
 
-    pub fn clear(&mut self) {
-        self.pieces.fill_with(OnceLock::new);
-        self.bytes = AtomicUsize::new(0);
-    }
-
     fn index(&self, place: &Place) -> u32 {
         if self.by_kinds { place.by_kinds } else { place.by_class }
     }
@@ -119,8 +114,10 @@ mod tests {
     fn errors(checkpoint: &[u8], tolerance: f64) -> (f64, f64, usize) {
         let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
         let width = program.graph.networks[0].last().unwrap().weights.columns;
-        let (columns, width) =
-            (vec![Columns { network: 0, outputs: 0..width, in_row: 0..width, mixing: None }], padded::<f64>(width));
+        let (columns, width) = (
+            vec![Columns { network: 0, outputs: 0..width, in_row: 0..width, scale: 1.0, mixing: None }],
+            padded::<f64>(width),
+        );
         let domain = Arc::new(Domain::new(&program, 1e-12));
         let table =
             Table::new(Functions::new(&program, InstructionSet::best(), columns, width), domain.clone(), tolerance);

@@ -93,10 +93,10 @@ impl<'a, T: Real> Edges<'a, T> {
         self.geometry.offsets.len() - 1
     }
 
-    /// One part of one harmonic of an edge.
-    pub(super) fn harmonic(&self, edge: usize, index: usize, part: usize) -> T {
-        let line = (edge / BLOCK * self.harmonic_count + index) * self.pass.parts() + part;
-        self.scratch.harmonics[line * BLOCK + edge % BLOCK]
+    /// Where one part of one harmonic of an edge lies.
+    #[inline(always)]
+    pub(super) fn harmonic_index(&self, edge: usize, index: usize, part: usize) -> usize {
+        ((edge / BLOCK * self.harmonic_count + index) * self.pass.parts() + part) * BLOCK + edge % BLOCK
     }
 
     /// Adds what the backward convolutions found to dE/dv of each edge, where v runs from centre to neighbour.

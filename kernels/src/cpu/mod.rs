@@ -20,7 +20,7 @@ pub mod spline;
 
 pub use activation::{SiluOutputs, silu};
 pub use buffer::{Buffer, padded, return_free_memory};
-pub use convolution::{Coupling, Path};
+pub use convolution::{Bundle, Coupling, Form, Path};
 pub use edges::{EdgeGeometry, EdgeScratch, Edges, Pass};
 pub use harmonics::Harmonics;
 pub use matmul::{Matrix, Store};

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::fmt;
-use std::ops::{Add, Mul};
+use std::ops::{Add, Mul, Sub};
 use std::str::FromStr;
 
 use pulp::{Simd, WithSimd};
@@ -147,6 +147,12 @@ impl<S: Simd, T: Real> Vector<S, T> {
         Self::splat(simd, T::zero())
     }
 
+    /// A number in every lane of a register like this one.
+    #[inline(always)]
+    pub fn constant(self, value: f64) -> Self {
+        Self::splat(self.0, T::from_f64(value))
+    }
+
     /// # Safety
     /// `LANES` elements must be readable at `from`.
     #[inline(always)]
@@ -183,6 +189,12 @@ impl<S: Simd, T: Real> Vector<S, T> {
         Self(self.0, T::fused(self.0, self.1, factor.1, addend.1))
     }
 
+    /// addend − self × factor, rounded once.
+    #[inline(always)]
+    pub fn neg_mul_add(self, factor: Self, addend: Self) -> Self {
+        Self(self.0, T::fused_minus(self.0, self.1, factor.1, addend.1))
+    }
+
     /// self × factor, added to a sum that may have no terms yet.
     #[inline(always)]
     pub fn add_product_to(self, factor: Self, sum: Option<Self>) -> Self {
@@ -205,6 +217,15 @@ impl<S: Simd, T: Real> Add for Vector<S, T> {
     #[inline(always)]
     fn add(self, other: Self) -> Self {
         Self(self.0, T::plus(self.0, self.1, other.1))
+    }
+}
+
+impl<S: Simd, T: Real> Sub for Vector<S, T> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn sub(self, other: Self) -> Self {
+        Self(self.0, T::minus(self.0, self.1, other.1))
     }
 }
 

@@ -1,5 +1,6 @@
 //! One model's queue. Its worker takes whatever waits, so a lone request never waits for company.
 
+mod job;
 mod packing;
 mod worker;
 
@@ -10,7 +11,7 @@ use mlipd_atoms::{Card, Potential, Prediction, Structure};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use self::worker::Worker;
+use self::job::Runner;
 use crate::RequestError;
 
 /// In a queue a request counts as this many atoms more than it has, so that small ones are bounded too.
@@ -29,6 +30,8 @@ pub struct Limits {
     pub batch_edges: usize,
     /// The atoms that may be waiting or running. A larger structure has the queue to itself.
     pub queue_atoms: u32,
+    /// The threads of rayon's pool.
+    pub threads: usize,
 }
 
 impl Limits {
@@ -37,7 +40,7 @@ impl Limits {
         // A larger batch is no faster on a CPU. It keeps its first request waiting for longer, and by taking every
         // client at once it leaves nothing to compute while their next requests are on the way.
         let (batch_atoms, batch_edges) = (128 * threads, 8192 * threads);
-        Self { atoms: 250_000, edges: 40_000_000, batch_atoms, batch_edges, queue_atoms: 1_000_000 }
+        Self { atoms: 250_000, edges: 40_000_000, batch_atoms, batch_edges, queue_atoms: 1_000_000, threads }
     }
 }
 
@@ -55,6 +58,8 @@ pub struct Checked {
     structure: Structure,
     head: usize,
 }
+
+type Request = (Checked, Reply);
 
 /// The way back to a caller, and its share of the queue.
 struct Reply {
@@ -78,7 +83,7 @@ impl Reply {
     }
 }
 
-/// Merges requests from all callers into batches for one model, which runs on a thread of its own.
+/// Merges requests from all callers into batches for one model.
 ///
 /// Requests are submitted from within a tokio runtime.
 #[derive(Debug)]
@@ -87,15 +92,15 @@ pub struct InferenceBatcher {
     limits: Limits,
     room: Arc<Semaphore>,
     /// Bounded by `room`.
-    queue: mpsc::Sender<(Checked, Reply)>,
+    queue: mpsc::Sender<Request>,
 }
 
 impl InferenceBatcher {
     /// Starts the worker, which ends when the batcher is dropped.
     pub fn new(card: Card, potential: Box<dyn Potential>, limits: Limits) -> io::Result<Self> {
         let (card, (queue, receiver)) = (Arc::new(card), mpsc::channel());
-        let worker = Worker::new(card.clone(), potential, limits, receiver);
-        std::thread::Builder::new().name("batcher".into()).spawn(|| worker.run())?;
+        let runner = Runner { card: card.clone(), potential, limits };
+        std::thread::Builder::new().name("batcher".into()).spawn(move || worker::work(&runner, &receiver))?;
         Ok(Self { card, limits, room: Arc::new(Semaphore::new(limits.queue_atoms as usize)), queue })
     }
 

@@ -14,7 +14,7 @@ use crate::cpu::simd::{Kernel, Vector, prefetch};
 use crate::cpu::{Real, padded, spline};
 
 /// The neighbour's gradient is fetched this many edges before it is used.
-const AHEAD: usize = 2;
+pub(super) const AHEAD: usize = 2;
 
 /// The centre is the sender if `SENT`, and otherwise the receiver.
 pub(super) struct Backward<'a, 'b, T, const D1: usize, const L2: usize, const D3: usize, const SENT: bool>(

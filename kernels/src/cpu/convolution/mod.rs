@@ -20,11 +20,13 @@ macro_rules! unroll {
 }
 
 mod backward;
+mod bundle;
 mod coupling;
 mod forward;
 mod reference;
 
 use self::backward::Backward;
+pub use self::bundle::{Bundle, Form};
 pub use self::coupling::Coupling;
 use self::forward::Forward;
 use super::{Edges, Pass, Real, padded};
@@ -65,17 +67,14 @@ macro_rules! specialise {
 impl<T: Real> Path<T> {
     /// Gathers from `input`, which holds all atoms, and overwrites the centres' `output`.
     pub fn forward(&self, edges: &mut Edges<T>, input: &[T], output: &mut [T]) {
-        let [inputs, outputs] = self.check(edges, Pass::Forward);
-        assert!(input.len() / inputs >= edges.gathered_atoms && output.len() == edges.centres() * outputs);
+        self.check_forward(edges, input, output);
         specialise!(ForwardCall { path: self, edges, input, output }, Forward);
     }
 
     /// Takes the messages that the centres sent backward: from the centres' `input` and dE/d(output) of all atoms,
     /// it adds to the gradients of the edges and of that input.
     pub fn backward(&self, edges: &mut Edges<T>, (input, output): (&[T], &[T]), input_gradient: &mut [T]) {
-        let [inputs, outputs] = self.check(edges, Pass::Backward);
-        assert!(output.len() / outputs >= edges.gathered_atoms);
-        assert!(input.len() == edges.centres() * inputs && input_gradient.len() == input.len());
+        self.check_backward(edges, (input, output), input_gradient);
         let call = BackwardCall { path: self, edges, input, output, input_gradient: Some(input_gradient) };
         specialise!(call, Backward, true);
     }
@@ -93,6 +92,17 @@ impl<T: Real> Path<T> {
     /// Going backward the harmonics are those of messages that the centres sent. Y(−r̂) = (−1)ˡ Y(r̂).
     fn sign(&self, sent: bool) -> T {
         if sent || self.coupling.degrees[1].is_multiple_of(2) { T::one() } else { -T::one() }
+    }
+
+    fn check_forward(&self, edges: &Edges<T>, input: &[T], output: &[T]) {
+        let [inputs, outputs] = self.check(edges, Pass::Forward);
+        assert!(input.len() / inputs >= edges.gathered_atoms && output.len() == edges.centres() * outputs);
+    }
+
+    fn check_backward(&self, edges: &Edges<T>, (input, output): (&[T], &[T]), input_gradient: &[T]) {
+        let [inputs, outputs] = self.check(edges, Pass::Backward);
+        assert!(output.len() / outputs >= edges.gathered_atoms);
+        assert!(input.len() == edges.centres() * inputs && input_gradient.len() == input.len());
     }
 
     /// Checks that the path fits the edges, and returns an atom's input and output lengths.

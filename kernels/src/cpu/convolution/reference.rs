@@ -6,7 +6,7 @@ use crate::cpu::{Edges, Real, padded};
 /// The entries of one part of an edge's matrix K, as (m₁, m₃, value).
 fn matrix<T: Real>(coupling: &Coupling<T>, edges: &Edges<T>, edge: usize, part: usize) -> Vec<(usize, usize, T)> {
     let [d1, d2, d3] = coupling.degrees.map(|l| 2 * l + 1);
-    let harmonic = |m2| edges.harmonic(edge, coupling.degrees[1].pow(2) + m2, part);
+    let harmonic = |m2| edges.scratch.harmonics[edges.harmonic_index(edge, coupling.degrees[1].pow(2) + m2, part)];
     let entry = |m1, m3| (0..d2).map(|m2| coupling.dense[(m1 * d2 + m2) * d3 + m3] * harmonic(m2)).sum();
     (0..d1 * d3).map(|n| (n / d3, n % d3, entry(n / d3, n % d3))).collect()
 }
