@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use mlipd_kernels::cpu::spline::{Knot, TERMS};
 use mlipd_kernels::cpu::{
-    Buffer, Coupling, EdgeGeometry, EdgeScratch, Edges, Harmonics, InstructionSet, Matrix, Monomial, Pass, Path,
-    Polynomial, SiluOutputs, Store, silu,
+    Buffer, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Monomial,
+    Pass, Path, Polynomial, SiluOutputs, Store, silu,
 };
 use serde_json::{Value, json};
 
@@ -30,7 +30,8 @@ pub fn all() -> Value {
     for isa in InstructionSet::available().into_iter().filter(|isa| isa.to_string() != "plain") {
         let mut bench = Bench { isa, random: fastrand::Rng::with_seed(0), results };
         bench.product();
-        [[0, 3, 3], [1, 0, 1], [1, 2, 3]].into_iter().for_each(|degrees| bench.convolution(degrees));
+        [[0, 0, 0], [0, 3, 3], [1, 2, 3]].into_iter().for_each(|degrees| bench.convolution(degrees));
+        bench.bundle();
         bench.polynomial();
         bench.activation();
         results = bench.results;
@@ -61,34 +62,70 @@ impl Bench {
     }
 
     fn convolution(&mut self, degrees: [usize; 3]) {
-        let ([d1, d2, d3], count) = (degrees.map(|l| 2 * l + 1), ATOMS * NEIGHBOURS);
+        let [d1, d2, d3] = degrees.map(|l| 2 * l + 1);
         let allowed = |n: usize| Coupling::<f32>::allows(degrees, [n / (d2 * d3), n / d3 % d2, n % d3]);
         let constants: Vec<f64> = (0..d1 * d2 * d3).map(|n| if allowed(n) { 0.5 } else { 0.0 }).collect();
         let entries = (0..d1 * d3).filter(|n| (0..d2).any(|m2| allowed((n / d3 * d2 + m2) * d3 + n % d3))).count();
         let path = Path { coupling: Coupling::new(degrees, &constants), width: WIDTH, column: 0 };
 
-        let offsets: Vec<usize> = (0..=ATOMS).map(|atom| atom * NEIGHBOURS).collect();
+        let [input, mut output, mut gradient] = [d1, d3, d1].map(|d| self.numbers(CELL_ATOMS * d * WIDTH));
+        let (own, narrow) = (ATOMS * d1 * WIDTH, d1.min(d3));
+        let angular = if d2 > 1 { 2 * entries + narrow } else { 0 };
+        let operations = [2 * (5 + entries) + narrow, 2 * (9 + entries + 2 * d1 + 1) - d1 - 1 + angular];
+        self.on_edges(&format!("Convolution {degrees:?}"), WIDTH, operations, |edges, pass| match pass {
+            Pass::Forward => path.forward(edges, &input, &mut output[..ATOMS * d3 * WIDTH]),
+            Pass::Backward => path.backward(edges, (&input[..own], &output), &mut gradient[..own]),
+        });
+    }
+
+    /// The four paths from degree 1 that MACE and SevenNet share.
+    fn bundle(&mut self) {
+        let (bundle, own) = (Bundle::new(Form::VectorEven, WIDTH, 0), ATOMS * 3 * WIDTH);
+        let [input, mut gradient] = [3, 3].map(|d| self.numbers(CELL_ATOMS * d * WIDTH));
+        let mut outputs = [3, 1, 5, 3].map(|d| self.numbers(CELL_ATOMS * d * WIDTH));
+        // Of these, the four splines take 40 and 72.
+        self.on_edges("Bundle of four paths", 4 * WIDTH, [87, 196], |edges, pass| match pass {
+            Pass::Forward => {
+                let mut parts = outputs.each_mut().map(|output| {
+                    let part = output.len() / CELL_ATOMS * ATOMS;
+                    &mut output[..part]
+                });
+                bundle.forward(edges, &input, &mut parts);
+            }
+            Pass::Backward => {
+                bundle.backward(
+                    edges,
+                    (&input[..own], &outputs.each_ref().map(|output| &output[..])),
+                    &mut gradient[..own],
+                );
+            }
+        });
+    }
+
+    /// Times both passes of a kernel that reads some `columns`, and takes some `operations` for an edge and a channel.
+    fn on_edges(
+        &mut self,
+        name: &str,
+        columns: usize,
+        operations: [usize; 2],
+        mut work: impl FnMut(&mut Edges<f32>, Pass),
+    ) {
+        let (offsets, count): (Vec<usize>, _) =
+            ((0..=ATOMS).map(|atom| atom * NEIGHBOURS).collect(), ATOMS * NEIGHBOURS);
         let neighbours: Vec<u32> = (0..count).map(|_| self.random.u32(..CELL_ATOMS as u32)).collect();
         let (directions, lengths) = (vec![[0.6, 0.0, 0.8]; count], vec![3.0; count]);
         let geometry =
             EdgeGeometry { offsets: &offsets, neighbours: &neighbours, directions: &directions, lengths: &lengths };
-        let (table, harmonics) = (self.numbers(INTERVALS * TERMS * WIDTH), Harmonics::new(3));
-        let interval = |edge: usize| &table[edge % NEIGHBOURS * INTERVALS / NEIGHBOURS * TERMS * WIDTH..];
+        let (table, harmonics) = (self.numbers(INTERVALS * TERMS * columns), Harmonics::new(3));
+        let interval = |edge: usize| &table[edge % NEIGHBOURS * INTERVALS / NEIGHBOURS * TERMS * columns..];
         let knots: Vec<_> = (0..count).map(|edge| Knot { interval: interval(edge), t: 0.3, rate: 1.0 }).collect();
-        let [input, mut output, mut gradient] = [d1, d3, d1].map(|d| self.numbers(CELL_ATOMS * d * WIDTH));
-        let (mut scratch, narrow) = (EdgeScratch::default(), d1.min(d3));
-
-        let mut edges =
-            Edges::new((self.isa, Pass::Forward), geometry, &harmonics, (knots.clone(), WIDTH), &mut scratch);
-        let work = || path.forward(&mut edges, &input, &mut output[..ATOMS * d3 * WIDTH]);
-        self.time(&format!("Convolution {degrees:?}, forward"), count * WIDTH * (2 * (5 + entries) + narrow), work);
-
-        let mut edges = Edges::new((self.isa, Pass::Backward), geometry, &harmonics, (knots, WIDTH), &mut scratch);
-        let own = ATOMS * d1 * WIDTH;
-        let work = || path.backward(&mut edges, (&input[..own], &output), &mut gradient[..own]);
-        let angular = if d2 > 1 { 2 * entries + narrow } else { 0 };
-        let operations = 2 * (9 + entries + 2 * d1 + 1) - d1 - 1 + angular;
-        self.time(&format!("Convolution {degrees:?}, backward"), count * WIDTH * operations, work);
+        for ((pass, way), operations) in
+            [(Pass::Forward, "forward"), (Pass::Backward, "backward")].into_iter().zip(operations)
+        {
+            let mut scratch = EdgeScratch::default();
+            let mut edges = Edges::new((self.isa, pass), geometry, &harmonics, (knots.clone(), columns), &mut scratch);
+            self.time(&format!("{name}, {way}"), count * WIDTH * operations, || work(&mut edges, pass));
+        }
     }
 
     /// A cubic in 16 components with a quarter of its monomials, about as many as MACE's has for one output.
