@@ -11,5 +11,5 @@ mod structure;
 pub mod vector;
 
 pub use neighbours::{Neighbour, NeighbourError, NeighbourList};
-pub use potential::{Card, CardError, Potential, Precision, Prediction, System};
+pub use potential::{Card, CardError, DeviceError, Potential, Precision, Prediction, System};
 pub use structure::{Cell, Structure, StructureError};

@@ -15,10 +15,21 @@ pub trait Potential: Send + Sync {
     ///
     /// It uses up to `threads` of rayon's current pool. With 1 it stays on the calling thread. A panic leaves
     /// it fit for other batches.
-    fn evaluate(&self, batch: &[System], threads: usize) -> Vec<Prediction>;
+    fn evaluate(&self, batch: &[System], threads: usize) -> Result<Vec<Prediction>, DeviceError>;
 
     /// Frees the working memory that it keeps from batch to batch.
     fn release(&self);
+}
+
+/// Why a device gave no predictions.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum DeviceError {
+    /// A smaller batch may fit.
+    #[error("it is out of memory")]
+    OutOfMemory,
+    /// It will give no more.
+    #[error("it has failed: {0}")]
+    Lost(String),
 }
 
 /// One entry of a batch.

@@ -2,10 +2,12 @@
 
 mod bench;
 mod catalogue;
+mod doctor;
 mod eval;
 mod options;
 mod serve;
 mod target;
+mod toolkit;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -26,6 +28,20 @@ enum Command {
     Models,
     /// Measure speed on this machine, or that of a server
     Bench(bench::Arguments),
+    /// List the devices, say what is missing, and test each against the CPU
+    Doctor(doctor::Arguments),
+}
+
+impl Command {
+    fn may_use_cuda(&self) -> bool {
+        match self {
+            Self::Serve(arguments) => arguments.compute.may_use_cuda(),
+            Self::Eval(arguments) => arguments.target.compute.may_use_cuda(),
+            Self::Bench(arguments) => arguments.target.compute.may_use_cuda(),
+            Self::Doctor(_) => true,
+            Self::Models => false,
+        }
+    }
 }
 
 fn main() -> ExitCode {
@@ -38,11 +54,15 @@ fn main() -> ExitCode {
         .with_target(false)
         .log_internal_errors(false)
         .init();
+    if command.may_use_cuda() {
+        toolkit::enter();
+    }
     let result = match command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Eval(arguments) => eval::run(arguments),
         Command::Models => catalogue::run(),
         Command::Bench(arguments) => bench::run(arguments),
+        Command::Doctor(arguments) => doctor::run(arguments),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

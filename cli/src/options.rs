@@ -1,11 +1,14 @@
 //! The options of every command that runs a model in this process.
 
 use std::num::{NonZeroU16, NonZeroUsize};
+use std::time::Duration;
 
 use anyhow::Context;
+use bytesize::ByteSize;
 use mlipd_atoms::Precision;
 use mlipd_engine::cpu::InstructionSet;
-use mlipd_server::{Execution, Limits};
+use mlipd_engine::gpu::{Address, Settings, cuda};
+use mlipd_server::{Choice, Devices, Execution, Limits, LoadError};
 use tokio::runtime::Runtime;
 
 /// Threads that compute for each one that handles the network.
@@ -15,7 +18,10 @@ const THREADS_A_NETWORK_THREAD: usize = 8;
 pub struct Compute {
     /// What the model computes in: float32 or float64
     #[arg(long, default_value = "float32")]
-    dtype: Precision,
+    pub dtype: Precision,
+    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. May be repeated
+    #[arg(long, default_value = "auto")]
+    pub device: Vec<Choice>,
     /// Threads that compute [default: the cores that this process may use]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroU16>,
@@ -28,19 +34,59 @@ pub struct Compute {
     /// Refuse a structure with more ordered pairs of atoms within the cutoff
     #[arg(long, value_name = "N", default_value_t = Limits::new(1).edges)]
     max_edges: usize,
+    /// The most memory to use on each GPU, such as 6GB [default: 80% of what is free with CUDA, 2GiB with wgpu]
+    #[arg(long, value_name = "SIZE")]
+    gpu_memory: Option<ByteSize>,
+    /// Let CUDA round the factors of float32 matrix products to 10 bits
+    #[arg(long)]
+    tf32: bool,
+    /// Milliseconds that a batch may wait to fill, while its GPU is busy with the one before
+    #[arg(long, value_name = "MS", default_value = "2", value_parser = milliseconds)]
+    batch_wait: Duration,
+}
+
+fn milliseconds(text: &str) -> Result<Duration, &'static str> {
+    let count = text.parse::<f64>().ok().filter(|count| (0.0..=1000.0).contains(count));
+    count.map(|count| Duration::from_secs_f64(count.abs() / 1e3)).ok_or("give a number from 0 to 1000")
 }
 
 impl Compute {
     /// The options that mean nothing when another process runs the model.
-    pub const LOCAL: [&str; 4] = ["dtype", "threads", "max_atoms", "max_edges"];
+    pub const LOCAL: [&str; 8] =
+        ["dtype", "device", "threads", "max_atoms", "max_edges", "gpu_memory", "tf32", "batch_wait"];
 
     pub fn threads(&self) -> usize {
         // The standard library takes account of the affinity mask and of cgroup quotas.
         self.threads.map(NonZeroUsize::from).or(std::thread::available_parallelism().ok()).map_or(1, usize::from)
     }
 
+    pub fn instruction_set(&self) -> InstructionSet {
+        self.instruction_set.unwrap_or_else(InstructionSet::best)
+    }
+
+    pub fn gpu_settings(&self) -> Settings {
+        Settings { memory: self.gpu_memory.map(|size| size.as_u64() as usize), tf32: self.tf32 }
+    }
+
+    /// Whether it may come to need NVRTC.
+    pub fn may_use_cuda(&self) -> bool {
+        self.device.iter().any(|choice| matches!(choice, Choice::Auto | Choice::Gpu(Address::Cuda(_))))
+            && cuda::driver_version().is_ok()
+    }
+
+    /// Opens the devices.
+    pub fn execution(&self) -> Result<Execution, LoadError> {
+        Ok(Execution {
+            precision: self.dtype,
+            devices: Devices::open(&self.device, self.gpu_settings())?,
+            instruction_set: self.instruction_set(),
+            limits: Limits { atoms: self.max_atoms, edges: self.max_edges, ..Limits::new(self.threads()) },
+            batch_wait: self.batch_wait,
+        })
+    }
+
     /// Starts the threads that compute, and those that handle the network.
-    pub fn start(&self) -> anyhow::Result<(Execution, Runtime)> {
+    pub fn start(&self) -> anyhow::Result<Runtime> {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads()).thread_name(|_| "compute".into());
         pool.build_global().context("cannot start the threads")?;
         let mut runtime = match self.threads().div_ceil(THREADS_A_NETWORK_THREAD) {
@@ -51,11 +97,6 @@ impl Compute {
                 builder
             }
         };
-        let execution = Execution {
-            precision: self.dtype,
-            instruction_set: self.instruction_set.unwrap_or_else(InstructionSet::best),
-            limits: Limits { atoms: self.max_atoms, edges: self.max_edges, ..Limits::new(self.threads()) },
-        };
-        Ok((execution, runtime.enable_all().build().context("cannot start the threads")?))
+        runtime.enable_all().build().context("cannot start the threads")
     }
 }

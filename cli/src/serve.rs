@@ -23,7 +23,7 @@ pub struct Arguments {
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:50051")]
     listen: String,
     #[command(flatten)]
-    compute: Compute,
+    pub compute: Compute,
     /// Exit when standard input closes, as it does however the parent process ends
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
@@ -49,13 +49,13 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
-    let (execution, runtime) = arguments.compute.start()?;
+    let (runtime, execution) = (arguments.compute.start()?, arguments.compute.execution()?);
     // Before the models, so that a port in use is reported at once and not after a download.
     let listener = runtime.block_on(tokio::net::TcpListener::bind(&arguments.listen));
     let listener = listener.with_context(|| format!("cannot listen on {:?} (HOST:PORT)", arguments.listen))?;
     let mut models = Models::default();
     for (name, source) in arguments.model {
-        models.load(name, &source, execution)?;
+        models.load(name, &source, &execution)?;
     }
     for card in models.cards() {
         tracing::info!(

@@ -33,7 +33,7 @@ pub struct Options {
     #[arg(long, value_name = "H")]
     head: Option<String>,
     #[command(flatten)]
-    compute: Compute,
+    pub compute: Compute,
 }
 
 #[derive(Clone)]
@@ -64,14 +64,14 @@ pub fn read_frames(path: &Path) -> anyhow::Result<Vec<Frame>> {
 impl Options {
     /// Loads the model, or connects to the server.
     pub fn open(self) -> anyhow::Result<(Target, Runtime)> {
-        let (execution, runtime) = self.compute.start()?;
+        let runtime = self.compute.start()?;
         let head = self.head.clone().unwrap_or_default();
         if let Some(address) = self.server {
             let place = Place::Remote(runtime.block_on(connect(&address))?);
             return Ok((Target { place, model: self.model.unwrap_or_default(), head }, runtime));
         }
         let (source, mut models) = (Source::new(self.model.as_deref().unwrap_or(DEFAULT)), Models::default());
-        models.load(source.name(), &source, execution)?;
+        models.load(source.name(), &source, &self.compute.execution()?)?;
         models.cards().try_for_each(|card| card.head(self.head.as_deref()).map(drop))?;
         Ok((Target { place: Place::Local(Arc::new(models)), model: source.name(), head }, runtime))
     }

@@ -84,7 +84,7 @@ impl<'a> Folded<'a> {
         }
     }
 
-    fn users(&self, feature: Feature) -> Vec<Feature> {
+    pub fn users(&self, feature: Feature) -> Vec<Feature> {
         self.features().filter(|&user| self.inputs(user).contains(&feature)).collect()
     }
 

@@ -3,34 +3,54 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use mlipd_kernels::cpu::{self, Buffer, InstructionSet, Matrix, Monomial, Real, Store, padded};
+use mlipd_atoms::System;
+use mlipd_kernels::cpu::{self, Buffer, InstructionSet, Matrix, Real, Store, padded};
+use mlipd_kernels::nesting::Monomial;
 use mlipd_models::Program;
 use mlipd_models::program::{Feature, Kind, Operation, PolynomialOrder, Weights};
 
-/// One value for each kind that some weights tell apart.
+pub(crate) fn kind_of(program: &Program, system: &System, atom: usize) -> Kind {
+    let element = program.elements.iter().position(|&known| known == system.structure.numbers()[atom]);
+    Kind { head: system.head, element: element.expect("the card has checked the elements") }
+}
+
+/// The kinds that some weights tell apart, numbered.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Kinds {
+    /// How far the head and the element move the number.
+    pub strides: [usize; 2],
+    pub count: usize,
+}
+
+impl Kinds {
+    pub fn new<'a>(program: &Program, weights: impl Iterator<Item = &'a Weights> + Clone) -> Self {
+        let by_head = weights.clone().any(|weights| weights.strides.head > 0);
+        let by_element = weights.into_iter().any(|weights| weights.strides.element > 0);
+        let elements = if by_element { program.elements.len() } else { 1 };
+        let count = elements * if by_head { program.heads.len() } else { 1 };
+        Self { strides: [usize::from(by_head) * elements, usize::from(by_element)], count }
+    }
+
+    pub fn index(&self, kind: Kind) -> usize {
+        kind.head * self.strides[0] + kind.element * self.strides[1]
+    }
+}
+
+/// One value for each of some [`Kinds`].
 #[derive(Debug)]
 struct PerKind<V> {
-    /// How far the head and the element move through `values`.
-    strides: [usize; 2],
+    kinds: Kinds,
     values: Vec<OnceLock<V>>,
 }
 
 impl<V> PerKind<V> {
     fn new<'a>(program: &Program, weights: impl Iterator<Item = &'a Weights> + Clone) -> Self {
-        let by_head = weights.clone().any(|weights| weights.strides.head > 0);
-        let by_element = weights.into_iter().any(|weights| weights.strides.element > 0);
-        let elements = if by_element { program.elements.len() } else { 1 };
-        let count = elements * if by_head { program.heads.len() } else { 1 };
-        let strides = [usize::from(by_head) * elements, usize::from(by_element)];
-        Self { strides, values: (0..count).map(|_| OnceLock::new()).collect() }
-    }
-
-    fn index(&self, kind: Kind) -> usize {
-        kind.head * self.strides[0] + kind.element * self.strides[1]
+        let kinds = Kinds::new(program, weights);
+        Self { kinds, values: (0..kinds.count).map(|_| OnceLock::new()).collect() }
     }
 
     fn get(&self, kind: Kind, pack: impl FnOnce() -> V) -> &V {
-        self.values[self.index(kind)].get_or_init(pack)
+        self.values[self.kinds.index(kind)].get_or_init(pack)
     }
 }
 
@@ -49,22 +69,31 @@ impl<T: Real> LinearMap<T> {
 
     /// Whether two kinds have the same matrix.
     pub fn shares(&self, a: Kind, b: Kind) -> bool {
-        self.matrices.index(a) == self.matrices.index(b)
+        self.matrices.kinds.index(a) == self.matrices.kinds.index(b)
     }
 
     pub fn matrix(&self, program: &Program, isa: InstructionSet, kind: Kind) -> &Matrix<T> {
         self.matrices.get(kind, || {
-            let terms: Vec<Vec<f64>> =
-                self.products.iter().map(|factors| product(program, isa, factors, kind)).collect();
-            let factors = &self.products[0];
+            let (entry, factors) = (sum_of_products(program, isa, &self.products, kind), &self.products[0]);
             let (rows, columns) = (factors[0].rows, factors[factors.len() - 1].columns);
-            let entry = |row, column| terms.iter().map(|term| term[row * padded::<f64>(columns) + column]).sum();
             match self.transposed {
                 false => Matrix::new(rows, columns, entry),
                 true => Matrix::new(columns, rows, |column, row| entry(row, column)),
             }
         })
     }
+}
+
+/// The entry at each row and column.
+pub(crate) fn sum_of_products(
+    program: &Program,
+    isa: InstructionSet,
+    products: &[Vec<Weights>],
+    kind: Kind,
+) -> impl Fn(usize, usize) -> f64 + use<> {
+    let terms: Vec<Vec<f64>> = products.iter().map(|factors| product(program, isa, factors, kind)).collect();
+    let stride = padded::<f64>(products[0][products[0].len() - 1].columns);
+    move |row, column| terms.iter().map(|term| term[row * stride + column]).sum()
 }
 
 /// The product in float64, with padded rows.

@@ -3,7 +3,7 @@
 use mlipd_models::program::Zbl;
 
 use crate::dual::Dual;
-use crate::radial::polynomial_envelope;
+use crate::radial::basis::polynomial_envelope;
 
 /// One atom's half of the energy of a pair, given as (element index, atomic number), if they are close enough.
 pub(crate) fn half_pair(zbl: &Zbl, pair: [(usize, u32); 2], distance: f64) -> Option<Dual> {

@@ -4,3 +4,7 @@
 #![allow(clippy::needless_range_loop)]
 
 pub mod cpu;
+#[cfg(feature = "gpu")]
+pub mod gpu;
+pub mod harmonics;
+pub mod nesting;

@@ -4,9 +4,10 @@
 use fastrand::Rng;
 use mlipd_kernels::cpu::spline::{Knot, TERMS, index};
 use mlipd_kernels::cpu::{
-    Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Monomial, Pass, Path,
+    Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Pass, Path,
     Polynomial, Real, SiluOutputs, Store, padded, silu,
 };
+use mlipd_kernels::nesting::Monomial;
 
 /// Numbers that both precisions hold exactly.
 fn numbers<T: Real>(random: &mut Rng, count: usize) -> Vec<T> {

@@ -1,9 +1,12 @@
 //! What can go wrong, and the gRPC code of each.
 
 use mlipd_atoms::{CardError, NeighbourError, Prediction};
+use mlipd_engine::gpu::{self, Address, OpenError};
 use mlipd_models::source::SourceError;
 use mlipd_proto::MessageError;
 use tonic::{Code, Status};
+
+use crate::Choice;
 
 /// A status travels in an HTTP/2 header. Clients allow 8 kB of those, and a byte may be escaped as three.
 const MAX_MESSAGE_BYTES: usize = 2000;
@@ -28,6 +31,10 @@ pub enum RequestError {
     UnknownOutput(String),
     #[error("the structure has {atoms} atoms, more than this server's limit of {limit}")]
     TooManyAtoms { atoms: usize, limit: usize },
+    #[error("the structure, of {atoms} atoms, does not fit in the memory that this server has on device {device}")]
+    OutOfMemory { atoms: usize, device: String },
+    #[error("one of this server's devices has failed; try again, or try another server")]
+    DeviceLost,
     #[error("the queue of model {0:?} is full; try again later")]
     QueueFull(String),
     #[error("the result of model {0:?} for this structure is not finite; look for atoms that are too close")]
@@ -47,9 +54,9 @@ impl From<RequestError> for Status {
             Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
                 Code::ResourceExhausted
             }
-            TooManyAtoms { .. } => Code::ResourceExhausted,
+            TooManyAtoms { .. } | OutOfMemory { .. } => Code::ResourceExhausted,
             UnknownModel { .. } => Code::NotFound,
-            QueueFull(_) => Code::Unavailable,
+            QueueFull(_) | DeviceLost => Code::Unavailable,
             Fault(_) => Code::Internal,
         };
         let message = error.to_string();
@@ -71,6 +78,14 @@ pub enum LoadError {
     Source { origin: String, error: SourceError },
     #[error("two models are named {0:?}; give one another name, as NAME=SOURCE")]
     SameName(String),
+    #[error("cannot use device {address}: {error}")]
+    Open { address: Address, error: OpenError },
+    #[error("cannot run model {model:?} on device {address}: {error}")]
+    Refused { model: String, address: Address, error: gpu::LoadError },
+    #[error("device {0} is named twice")]
+    SameDevice(Choice),
+    #[error("device auto cannot be combined with others")]
+    AutoAmongOthers,
     #[error("cannot start a thread: {0}")]
     Thread(std::io::Error),
 }

@@ -2,29 +2,28 @@
 
 use std::sync::Arc;
 
-use mlipd_atoms::{Card, Precision, Prediction};
-use mlipd_engine::cpu::{self, InstructionSet};
+use mlipd_atoms::{Card, Prediction};
 use mlipd_models::source::{Licence, Model, Source};
 use mlipd_proto::v1::{EvaluateRequest, EvaluateResponse};
+use tokio::sync::watch;
 
 use crate::batcher::{Checked, Outcome};
 use crate::error::excerpt;
-use crate::{InferenceBatcher, Limits, LoadError, RequestError};
-
-/// How a model is run.
-#[derive(Debug, Clone, Copy)]
-pub struct Execution {
-    /// What it computes in.
-    pub precision: Precision,
-    /// Which kernels it uses.
-    pub instruction_set: InstructionSet,
-    /// The bounds on its work.
-    pub limits: Limits,
-}
+use crate::{Execution, InferenceBatcher, LoadError, RequestError};
 
 /// Models by name, each behind its own [`InferenceBatcher`].
-#[derive(Debug, Default)]
-pub struct Models(Vec<InferenceBatcher>);
+#[derive(Debug)]
+pub struct Models {
+    batchers: Vec<InferenceBatcher>,
+    /// Until a device is lost.
+    pub(crate) healthy: watch::Sender<bool>,
+}
+
+impl Default for Models {
+    fn default() -> Self {
+        Self { batchers: Vec::new(), healthy: watch::Sender::new(true) }
+    }
+}
 
 /// What a response says besides the prediction.
 pub(crate) struct Remarks {
@@ -41,7 +40,7 @@ impl Remarks {
 
 impl Models {
     /// Reads a model, fetching it if need be, and starts its batcher.
-    pub fn load(&mut self, name: String, source: &Source, execution: Execution) -> Result<(), LoadError> {
+    pub fn load(&mut self, name: String, source: &Source, execution: &Execution) -> Result<(), LoadError> {
         if self.names().contains(&name) {
             return Err(LoadError::SameName(name));
         }
@@ -60,14 +59,15 @@ impl Models {
             licence: licence.map(|licence| licence.to_string()),
             sha256,
         };
-        let potential = cpu::potential(Arc::new(program), execution.precision, execution.instruction_set);
-        self.0.push(InferenceBatcher::new(card, potential, execution.limits).map_err(LoadError::Thread)?);
+        let workers = execution.workers(&card.name, &Arc::new(program))?;
+        let batcher = InferenceBatcher::new(card, workers, execution.limits, &self.healthy);
+        self.batchers.push(batcher.map_err(LoadError::Thread)?);
         Ok(())
     }
 
     /// In the order of loading.
     pub fn cards(&self) -> impl Iterator<Item = &Card> {
-        self.0.iter().map(InferenceBatcher::card)
+        self.batchers.iter().map(InferenceBatcher::card)
     }
 
     /// Evaluates a request, or refuses it if its model's queue is full.
@@ -81,7 +81,7 @@ impl Models {
     }
 
     fn find(&self, name: &str) -> Result<&InferenceBatcher, RequestError> {
-        match (name, &self.0[..]) {
+        match (name, &self.batchers[..]) {
             ("", [only]) => Ok(only),
             ("", _) => Err(RequestError::MissingModel { models: self.names() }),
             (_, all) => (all.iter().find(|batcher| batcher.card().name == name))

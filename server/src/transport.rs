@@ -27,6 +27,7 @@ pub async fn serve(
     models: Models,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), tonic::transport::Error> {
+    let mut healthy = models.healthy.subscribe();
     let potentials =
         PotentialServiceServer::new(Service(Arc::new(models))).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -36,10 +37,22 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(mlipd_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let shutdown = async {
-        shutdown.await;
+    let stop_serving = async || {
         reporter.set_not_serving::<PotentialServiceServer<Service>>().await;
         reporter.set_service_status("", ServingStatus::NotServing).await;
+    };
+    let loss = async {
+        if healthy.wait_for(|healthy| !healthy).await.is_ok() {
+            stop_serving().await;
+        }
+        // The other devices go on until the server is replaced.
+        std::future::pending::<()>().await;
+    };
+    let shutdown = async {
+        tokio::select! {
+            () = shutdown => stop_serving().await,
+            () = loss => {}
+        }
     };
     Server::builder()
         // Calls beyond hyper's default of 200 on a connection would wait in the client, unseen by the batcher.

@@ -1,34 +1,44 @@
 //! The batcher around a potential that the test holds back and lets go, so that nothing depends on timing.
 
-use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::Duration;
 
+use crossbeam_channel::unbounded;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use mlipd_atoms::{Card, Cell, Potential, Precision, Prediction, Structure, System};
-use mlipd_server::{InferenceBatcher, Limits, RequestError};
+use mlipd_atoms::{Card, Cell, DeviceError, Potential, Precision, Prediction, Structure, System};
+use mlipd_server::{InferenceBatcher, Limits, Pace, RequestError, Worker};
+use tokio::sync::watch;
 
 const HYDROGEN: u32 = 1;
 const PANICS: u32 = 2;
 const OVERFLOWS: u32 = 3;
+const BREAKS: u32 = 4;
+
+/// The atoms that fit in the device.
+const MEMORY: usize = 600;
 
 /// Reports the sizes of each batch's structures, and then waits for leave to answer.
 struct Gated {
     started: Sender<Vec<usize>>,
-    leave: Mutex<Receiver<()>>,
+    leave: crossbeam_channel::Receiver<()>,
 }
 
 impl Potential for Gated {
-    fn evaluate(&self, batch: &[System], _: usize) -> Vec<Prediction> {
+    fn evaluate(&self, batch: &[System], _: usize) -> Result<Vec<Prediction>, DeviceError> {
         self.started.send(batch.iter().map(|system| system.structure.atoms()).collect()).ok();
-        self.leave.lock().unwrap().recv().ok();
+        self.leave.recv().ok();
+        if batch.iter().map(|system| system.structure.atoms()).sum::<usize>() > MEMORY {
+            return Err(DeviceError::OutOfMemory);
+        }
         let predict = |System { structure, .. }: &System| {
             let energy = match structure.numbers()[0] {
                 PANICS => panic!("as the test asks"),
                 OVERFLOWS => f64::NAN,
+                BREAKS => return Err(DeviceError::Lost("as the test asks".into())),
                 _ => structure.atoms() as f64,
             };
-            Prediction { energy, energies: vec![], forces: vec![], stress: None }
+            Ok(Prediction { energy, energies: vec![], forces: vec![], stress: None })
         };
         batch.iter().map(predict).collect()
     }
@@ -39,7 +49,8 @@ impl Potential for Gated {
 struct Rig {
     batcher: InferenceBatcher,
     started: Receiver<Vec<usize>>,
-    leave: Option<Sender<()>>,
+    leave: Option<crossbeam_channel::Sender<()>>,
+    healthy: watch::Sender<bool>,
 }
 
 /// A chain in which each atom sees the next.
@@ -50,20 +61,27 @@ fn chain(element: u32, atoms: usize) -> Structure {
 impl Rig {
     /// A batcher that is busy with one lone atom.
     fn busy(limits: Limits) -> Self {
-        let ((sender, started), (leave, receiver)) = (channel(), channel());
+        Self::busy_on(limits, &[Pace::Threads])
+    }
+
+    fn busy_on(limits: Limits, devices: &[Pace]) -> Self {
+        let ((sender, started), (leave, receiver), healthy) = (channel(), unbounded(), watch::Sender::new(true));
         let card = Card {
             name: "gated".into(),
             architecture: "test".into(),
-            elements: vec![HYDROGEN, PANICS, OVERFLOWS],
+            elements: vec![HYDROGEN, PANICS, OVERFLOWS, BREAKS],
             cutoff: 1.5,
             heads: vec!["only".into()],
             precision: Precision::Float64,
             licence: None,
             sha256: String::new(),
         };
-        let potential = Box::new(Gated { started: sender, leave: receiver.into() });
-        let rig =
-            Self { batcher: InferenceBatcher::new(card, potential, limits).unwrap(), started, leave: Some(leave) };
+        let worker = |&pace| {
+            let potential = Box::new(Gated { started: sender.clone(), leave: receiver.clone() });
+            Worker { device: "mock".into(), potential, limits, pace }
+        };
+        let batcher = InferenceBatcher::new(card, devices.iter().map(worker).collect(), limits, &healthy).unwrap();
+        let rig = Self { batcher, started, leave: Some(leave), healthy };
         let lone = rig.send(HYDROGEN, 1).unwrap();
         assert_eq!(rig.started.recv().unwrap(), [1], "a lone request starts at once");
         drop(lone);
@@ -144,4 +162,56 @@ async fn a_full_queue_refuses_or_holds_back_and_its_room_returns() {
     assert!(failing.await.is_err() && last.await.is_ok());
     // This needs the whole queue.
     assert_eq!(rig.send(HYDROGEN, 500).unwrap().await, Ok(500.0));
+}
+
+#[tokio::test]
+async fn a_batch_that_does_not_fit_is_halved() {
+    let mut rig = Rig::busy(Limits { batch_atoms: 2000, ..Limits::new(1) });
+    let pending = [200, 300, 700, 100].map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
+    rig.open();
+    let too_large = RequestError::OutOfMemory { atoms: 700, device: "mock".into() };
+    assert_eq!(join_all(pending).await, [Ok(200.0), Ok(300.0), Err(too_large), Ok(100.0)]);
+    assert_eq!(rig.batches(), [vec![200, 300, 700, 100], vec![200, 300], vec![700, 100], vec![700], vec![100]]);
+    assert!(*rig.healthy.borrow());
+}
+
+const PATIENT: Pace = Pace::Pipelined { wait: Duration::from_secs(3600) };
+
+#[tokio::test]
+async fn beside_a_busy_gpu_a_batch_starts_when_it_is_full() {
+    let mut rig = Rig::busy_on(Limits { batch_atoms: 9, ..Limits::new(1) }, &[PATIENT]);
+    let pending = [2, 3, 4, 5].map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
+    // The first batch has no leave to end.
+    assert_eq!(rig.started.recv().unwrap(), [2, 3, 4]);
+    rig.open();
+    assert_eq!(join_all(pending).await, [2.0, 3.0, 4.0, 5.0].map(Ok), "an idle GPU waits for nothing");
+}
+
+#[tokio::test]
+async fn beside_a_busy_gpu_a_batch_starts_when_its_time_is_up() {
+    let rig = Rig::busy_on(Limits::new(1), &[Pace::Pipelined { wait: Duration::from_millis(1) }]);
+    let _pending = rig.send(HYDROGEN, 2).unwrap();
+    assert_eq!(rig.started.recv().unwrap(), [2]);
+}
+
+#[tokio::test]
+async fn devices_share_a_queue_and_outlive_each_other() {
+    let mut rig = Rig::busy_on(Limits::new(1), &[Pace::Threads; 2]);
+    let breaking = rig.send(BREAKS, 2).unwrap();
+    assert_eq!(rig.started.recv().unwrap(), [2], "the other device takes it");
+    rig.open();
+    assert_eq!(breaking.await, Err(RequestError::DeviceLost));
+    assert!(!*rig.healthy.borrow());
+    for atoms in 1..20 {
+        assert_eq!(rig.send(HYDROGEN, atoms).unwrap().await, Ok(atoms as f64));
+    }
+}
+
+#[tokio::test]
+async fn without_a_device_nothing_waits() {
+    let mut rig = Rig::busy_on(Limits::new(1), &[PATIENT]);
+    rig.open();
+    for _ in 0..20 {
+        assert_eq!(rig.send(BREAKS, 2).unwrap().await, Err(RequestError::DeviceLost));
+    }
 }

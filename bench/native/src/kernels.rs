@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use mlipd_kernels::cpu::spline::{Knot, TERMS};
 use mlipd_kernels::cpu::{
-    Buffer, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Monomial,
-    Pass, Path, Polynomial, SiluOutputs, Store, silu,
+    Buffer, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Pass, Path,
+    Polynomial, SiluOutputs, Store, silu,
 };
+use mlipd_kernels::nesting::Monomial;
 use serde_json::{Value, json};
 
 use crate::repeat;

@@ -69,7 +69,7 @@ fn engine(structures: &[Structure], model: &str) -> anyhow::Result<Value> {
     };
     let seconds = repeat(Duration::from_secs(1), || {
         let batch: Vec<_> = structures.par_iter().map(system).collect();
-        std::hint::black_box(potential.evaluate(&batch, rayon::current_num_threads()));
+        std::hint::black_box(potential.evaluate(&batch, rayon::current_num_threads()).expect("the CPU does not fail"));
     });
     Ok(json!({ "seconds": [seconds.iter().sum::<f64>() / (seconds.len() * structures.len()) as f64] }))
 }

@@ -34,7 +34,7 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: target::Options,
+    pub target: target::Options,
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

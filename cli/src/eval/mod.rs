@@ -27,7 +27,7 @@ pub struct Arguments {
     #[arg(short, long, value_name = "OUT.extxyz", conflicts_with = "json")]
     output: Option<PathBuf>,
     #[command(flatten)]
-    target: target::Options,
+    pub target: target::Options,
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {

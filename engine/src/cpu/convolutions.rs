@@ -1,6 +1,7 @@
 //! Giving each convolution a kernel, and its columns in the radial table of its stage.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use mlipd_kernels::cpu::{Bundle, Coupling, Form, Path, Real, padded};
 use mlipd_models::program::{Convolution, Feature, Operation};
@@ -36,7 +37,7 @@ impl Row {
     fn push<T>(&mut self, member: &Member, channels: usize, scale: f64, mixing: Option<Mixing>) {
         let Convolution { network, column, harmonic, .. } = *member.path;
         let (outputs, in_row) = (column..column + member.channels, self.width..self.width + channels);
-        self.columns.push(Columns { network, outputs, in_row, scale, mixing });
+        self.columns.push(Columns { network, outputs, in_row, scale, mixing: mixing.map(Arc::new) });
         self.width += padded::<T>(channels);
         self.degree = self.degree.max(harmonic);
     }

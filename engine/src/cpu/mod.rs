@@ -9,41 +9,34 @@ mod arrays;
 mod builder;
 mod convolutions;
 mod plan;
-mod reduce;
-mod rows;
 mod slots;
 mod step;
-mod team;
-mod tiles;
 mod workspace;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
-use mlipd_atoms::{Potential, Precision, Prediction, System};
+use mlipd_atoms::{DeviceError, Potential, Precision, Prediction, System};
 pub use mlipd_kernels::cpu::InstructionSet;
 use mlipd_kernels::cpu::Real;
 use mlipd_models::Program;
 
 use self::plan::Plan;
-use self::team::Team;
 use self::workspace::Workspace;
-
-/// Radial tables beyond this many bytes are dropped after a batch, and built again as they are needed.
-const TABLE_BYTES: usize = 1 << 30;
+use crate::lock;
+use crate::radial::Table;
+use crate::rows::{Team, tiles};
 
 /// A potential that runs `program` on rayon's current pool.
 pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
     match precision {
-        Precision::Float32 => Box::new(Executor::<f32>::new(program, isa, 3e-8)),
-        Precision::Float64 => Box::new(Executor::<f64>::new(program, isa, 1e-10)),
+        Precision::Float32 => Box::new(Executor::<f32>::new(program, isa)),
+        Precision::Float64 => Box::new(Executor::<f64>::new(program, isa)),
     }
 }
 
 struct Executor<T> {
     plan: Mutex<Arc<Plan<T>>>,
-    /// That of the radial tables.
-    tolerance: f64,
     /// Those not in use, by what they were last used for.
     workspaces: Mutex<BTreeMap<Owner, Workspace<T>>>,
 }
@@ -58,13 +51,8 @@ enum Owner {
     Thread(Option<usize>),
 }
 
-/// No lock is held across work that could be left half done.
-fn lock<V>(mutex: &Mutex<V>) -> MutexGuard<'_, V> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl<T: Real> Potential for Executor<T> {
-    fn evaluate(&self, batch: &[System], threads: usize) -> Vec<Prediction> {
+    fn evaluate(&self, batch: &[System], threads: usize) -> Result<Vec<Prediction>, DeviceError> {
         let (plan, work) = (lock(&self.plan).clone(), batch.iter().map(tiles::system_work).sum::<usize>());
         let threads = threads.min(work / tiles::THREAD_WORK).max(1);
         // With few parts, some threads would wait for the others.
@@ -74,10 +62,10 @@ impl<T: Real> Potential for Executor<T> {
             // Entering the pool once spares every phase a wake-up.
             _ => rayon::scope(|_| self.run(&plan, batch, threads)),
         };
-        if plan.layers.iter().map(|layer| layer.table.bytes()).sum::<usize>() > TABLE_BYTES {
-            *lock(&self.plan) = Arc::new(Plan::new(plan.program.clone(), plan.isa, self.tolerance));
+        if Table::too_large(plan.layers.iter().map(|layer| &layer.table)) {
+            *lock(&self.plan) = Arc::new(Plan::new(plan.program.clone(), plan.isa));
         }
-        predictions
+        Ok(predictions)
     }
 
     fn release(&self) {
@@ -87,8 +75,8 @@ impl<T: Real> Potential for Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn new(program: Arc<Program>, isa: InstructionSet, tolerance: f64) -> Self {
-        Self { plan: Mutex::new(Arc::new(Plan::new(program, isa, tolerance))), tolerance, workspaces: Mutex::default() }
+    fn new(program: Arc<Program>, isa: InstructionSet) -> Self {
+        Self { plan: Mutex::new(Arc::new(Plan::new(program, isa))), workspaces: Mutex::default() }
     }
 
     /// A panic takes the workspace with it.

@@ -38,8 +38,8 @@ pub(super) struct Phase<T> {
 }
 
 impl<T: Real> Plan<T> {
-    /// The tolerance is that of the radial tables, relative to the functions' size.
-    pub fn new(program: Arc<Program>, isa: InstructionSet, tolerance: f64) -> Self {
+    pub fn new(program: Arc<Program>, isa: InstructionSet) -> Self {
+        let tolerance = Table::<T>::TOLERANCE;
         let (folded, mut convolutions) = (Folded::new(&program), Convolutions::default());
         let (domain, last) = (Arc::new(Domain::new(&program, tolerance / 4.0)), folded.last_stage());
         let mut layers = Vec::new();

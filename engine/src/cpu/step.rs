@@ -8,8 +8,8 @@ use mlipd_models::Program;
 use mlipd_models::program::{Activation, Function};
 
 use super::arrays::Arrays;
-use super::rows::Run;
 use crate::per_kind::{LinearMap, Polynomial};
+use crate::rows::Run;
 
 #[derive(Debug)]
 pub(super) struct Step<T> {

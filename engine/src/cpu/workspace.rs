@@ -3,16 +3,17 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
+use mlipd_atoms::vector::scale;
 use mlipd_atoms::{Prediction, System};
 use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
+use mlipd_models::Program;
 use rayon::prelude::*;
 
 use super::arrays::{self, Arrays};
 use super::plan::{Phase, Plan};
-use super::rows::{Outputs, Rows, take};
 use super::step::Context;
-use super::team::Team;
-use super::{lock, reduce, tiles};
+use crate::rows::{Rows, Team, resize, take, tiles};
+use crate::{lock, reduce};
 
 #[derive(Default)]
 pub(super) struct Workspace<T> {
@@ -32,6 +33,36 @@ struct Scratch<T> {
     untabulated: Buffer<T>,
 }
 
+/// What the phases add up.
+#[derive(Debug, Default)]
+struct Outputs<T> {
+    /// The sum of each row's readouts.
+    energies: Vec<f64>,
+    /// dE/dv of each edge.
+    gradients: Vec<[T; 3]>,
+}
+
+impl<T: Real> Outputs<T> {
+    fn reset(&mut self, rows: &Rows<T>) {
+        resize(&mut self.energies, rows.members.len()).fill(0.0);
+        resize(&mut self.gradients, rows.places.len()).fill([T::zero(); 3]);
+    }
+
+    /// The prediction for the batch's system at an index.
+    fn prediction(&self, program: &Program, all: &Rows<T>, (index, system): (usize, &System)) -> Prediction {
+        let edges = all.geometry();
+        reduce::prediction(program, system, |atom, sums| {
+            let row = all.of_atoms[index][atom] as usize;
+            for edge in edges.offsets[row]..edges.offsets[row + 1] {
+                let vector = scale(edges.directions[edge].map(T::as_f64), edges.lengths[edge]);
+                let neighbour = all.members[edges.neighbours[edge] as usize].atom;
+                sums.add_edge(neighbour, vector, self.gradients[edge].map(T::as_f64));
+            }
+            self.energies[row]
+        })
+    }
+}
+
 /// Some rows, with their part of the outputs.
 struct Tile<'a, T> {
     rows: Range<usize>,
@@ -44,11 +75,11 @@ impl<T: Real> Workspace<T> {
     pub fn run(&mut self, plan: &Plan<T>, batch: &[System], threads: usize) -> Vec<Prediction> {
         self.team.resize(threads);
         self.scratch.resize_with(threads.max(self.scratch.len()), Mutex::default);
-        self.rows.arrange(plan, batch, &self.team);
+        self.rows.arrange((&plan.program, &plan.domain), batch, &self.team);
         self.outputs.reset(&self.rows);
         self.wide.reuse(self.rows.members.len() * plan.slots.widths[..plan.slots.wide].iter().sum::<usize>());
         plan.phases.iter().for_each(|phase| self.run_phase(plan, phase));
-        let predict = |system| reduce::prediction(plan, &self.rows, &self.outputs, system);
+        let predict = |system| self.outputs.prediction(&plan.program, &self.rows, system);
         match threads {
             1 => batch.iter().enumerate().map(predict).collect(),
             _ => batch.par_iter().enumerate().map(predict).collect(),

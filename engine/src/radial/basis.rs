@@ -41,7 +41,7 @@ fn transform(transform: Transform, r: Dual, radii: f64) -> Dual {
 }
 
 /// Every basis function at a distance, for a pair whose covalent radii add up to `radii`.
-pub(super) fn evaluate(program: &Program, radii: f64, distance: f64) -> Vec<Dual> {
+pub(crate) fn evaluate(program: &Program, radii: f64, distance: f64) -> Vec<Dual> {
     let r = Dual::variable(distance);
     let x = program.basis.transform.map_or(r, |kind| transform(kind, r, radii));
     let row = |weights| program.graph.matrix(weights, Kind::default()).into_iter();

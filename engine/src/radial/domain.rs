@@ -36,7 +36,7 @@ pub(crate) struct Place {
 
 /// One pair on one segment.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Piece {
+pub(crate) struct Piece {
     /// Of the centre and the neighbour.
     pub kinds: [Kind; 2],
     pub radii: f64,
@@ -81,7 +81,7 @@ impl Domain {
         [self.radii.len(), self.heads * self.classes.len()].map(|pairs| pairs * self.segments())
     }
 
-    pub(super) fn piece(&self, place: &Place) -> Piece {
+    pub fn piece(&self, place: &Place) -> Piece {
         let (pair, segment) = (place.by_kinds as usize / self.segments(), place.by_kinds as usize % self.segments());
         let (head, pair) = (pair / self.classes.len(), pair % self.classes.len());
         let kinds = [pair / self.elements, pair % self.elements].map(|element| Kind { head, element });

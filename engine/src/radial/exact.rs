@@ -13,14 +13,14 @@ use super::domain::Piece;
 use crate::per_kind::LinearMap;
 
 /// Some outputs of one network, and where they go in a row of a table.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Columns {
     pub network: usize,
     pub outputs: Range<usize>,
     pub in_row: Range<usize>,
     /// What the outputs are multiplied by.
     pub scale: f64,
-    pub mixing: Option<Mixing>,
+    pub mixing: Option<Arc<Mixing>>,
 }
 
 /// What surrounds a convolution whose input is an embedding. Both are linear, so the table can hold their effect.

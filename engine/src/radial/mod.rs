@@ -1,12 +1,11 @@
 //! The radial functions: exact in float64, and as spline tables that are checked against that.
 
-mod basis;
+pub(crate) mod basis;
 mod domain;
 mod exact;
 mod fit;
 mod table;
 
-pub(crate) use self::basis::polynomial_envelope;
 pub(crate) use self::domain::{Domain, Place};
 pub(crate) use self::exact::{Columns, Functions, Mixing};
 pub(crate) use self::table::Table;

@@ -9,11 +9,14 @@ use mlipd_kernels::cpu::{Buffer, Real};
 use super::fit::fit;
 use super::{Domain, Functions, Place};
 
+/// One model's tables are dropped when they pass this many bytes, and built again as they are needed.
+const MAX_BYTES: usize = 1 << 30;
+
 #[derive(Debug)]
-struct Spline<T> {
-    intervals: usize,
+pub(crate) struct Spline<T> {
+    pub intervals: usize,
     rate: T,
-    coefficients: Buffer<T>,
+    pub coefficients: Buffer<T>,
 }
 
 /// A piece's spline depends on the model alone, so it does not matter when, or how often, it is built.
@@ -29,6 +32,9 @@ pub(crate) struct Table<T> {
 }
 
 impl<T: Real> Table<T> {
+    /// What an executor asks for, relative to the functions' size.
+    pub const TOLERANCE: f64 = if size_of::<T>() == size_of::<f32>() { 3e-8 } else { 1e-10 };
+
     pub fn new(functions: Functions, domain: Arc<Domain>, tolerance: f64) -> Self {
         let by_kinds = functions.mixes();
         let pieces = (0..domain.pieces()[usize::from(by_kinds)]).map(|_| OnceLock::new()).collect();
@@ -41,15 +47,20 @@ impl<T: Real> Table<T> {
     }
 
     /// The memory of the pieces built so far.
-    pub fn bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
+    }
+
+    /// Whether one model's tables are due to be dropped.
+    pub fn too_large<'a>(tables: impl Iterator<Item = &'a Self>) -> bool {
+        tables.map(Self::bytes).sum::<usize>() > MAX_BYTES
     }
 
     fn index(&self, place: &Place) -> u32 {
         if self.by_kinds { place.by_kinds } else { place.by_class }
     }
 
-    fn spline(&self, place: &Place) -> Option<&Spline<T>> {
+    pub fn spline(&self, place: &Place) -> Option<&Spline<T>> {
         let build = || {
             let piece = Some(self.domain.piece(place)).filter(|piece| piece.start > 0.0)?;
             let fitted = fit(&self.functions, piece, self.tolerance);
@@ -81,14 +92,18 @@ impl<T: Real> Table<T> {
             }));
         }
         for (edge, interval) in untabulated.iter().zip(spare.reuse(untabulated.len() * size).chunks_mut(size)) {
-            // The straight line that touches the exact functions.
-            let (piece, fraction) = (self.domain.piece(&places[*edge]), places[*edge].fraction);
-            let exact = self.functions.evaluate(piece, &[piece.start + fraction * piece.length]);
-            let (values, slopes) = exact.split_at(self.width());
-            pack(values.iter().zip(slopes).map(|(&value, &slope)| [value, slope, 0.0, 0.0, 0.0, 0.0]), interval);
+            self.tangent(&places[*edge], interval);
             knots[*edge].interval = interval;
         }
         knots
+    }
+
+    /// Fills an interval with the straight line that touches the exact functions at t = 0, where dt/dr = 1.
+    pub fn tangent(&self, place: &Place, interval: &mut [T]) {
+        let piece = self.domain.piece(place);
+        let exact = self.functions.evaluate(piece, &[piece.start + place.fraction * piece.length]);
+        let (values, slopes) = exact.split_at(self.width());
+        pack(values.iter().zip(slopes).map(|(&value, &slope)| [value, slope, 0.0, 0.0, 0.0, 0.0]), interval);
     }
 }
 

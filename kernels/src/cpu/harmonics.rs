@@ -1,10 +1,7 @@
-//! Real spherical harmonics of unit vectors, and their derivatives along the sphere.
-//!
-//! The basis is e3nn's: y is the polar axis, m runs from −l to l, there is no Condon-Shortley sign, and
-//! Σₘ Yₗₘ² = 2l + 1. Yₗₘ is a polynomial in y, from Legendre's recurrence, times the real (m ≥ 0) or
-//! imaginary (m < 0) part of (z + ix)^|m|.
+//! The [harmonics](crate::harmonics) of unit vectors, and their derivatives along the sphere.
 
 use super::Real;
+use crate::harmonics::recurrence;
 
 /// Edges that are computed together, one a lane.
 pub(super) const BLOCK: usize = 16;
@@ -16,29 +13,15 @@ pub(super) type Lanes<T> = [T; BLOCK];
 #[derive(Debug, Clone)]
 pub struct Harmonics<T> {
     degree: usize,
-    /// For each m, then each l ≥ m: (a, b) of Qₗ = a y Qₗ₋₁ − b Qₗ₋₂. For l = m, Qₗ = a.
+    /// For each m, then each l ≥ m.
     recurrence: Vec<(T, T)>,
 }
 
 impl<T: Real> Harmonics<T> {
     /// All degrees from 0 to `degree`.
     pub fn new(degree: usize) -> Self {
-        let mut recurrence = Vec::new();
-        let mut start = 1.0;
-        for order in 0..=degree {
-            let m = order as f64;
-            start *= match order {
-                0 => 1.0,
-                1 => 3f64.sqrt(),
-                _ => ((2.0 * m + 1.0) / (2.0 * m)).sqrt(),
-            };
-            recurrence.push((T::from_f64(start), T::zero()));
-            for l in (order + 1..=degree).map(|l| l as f64) {
-                let a = ((4.0 * l * l - 1.0) / (l * l - m * m)).sqrt();
-                let b = a * (((l - 1.0).powi(2) - m * m) / (4.0 * (l - 1.0).powi(2) - 1.0)).sqrt();
-                recurrence.push((T::from_f64(a), T::from_f64(b)));
-            }
-        }
+        let constants = (0..=degree).flat_map(|m| (m..=degree).map(move |l| recurrence(l, m)));
+        let recurrence = constants.map(|(a, b)| (T::from_f64(a), T::from_f64(b))).collect();
         Self { degree, recurrence }
     }
 

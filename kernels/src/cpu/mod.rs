@@ -24,6 +24,6 @@ pub use convolution::{Bundle, Coupling, Form, Path};
 pub use edges::{EdgeGeometry, EdgeScratch, Edges, Pass};
 pub use harmonics::Harmonics;
 pub use matmul::{Matrix, Store};
-pub use polynomial::{Monomial, Polynomial};
+pub use polynomial::Polynomial;
 pub use real::Real;
 pub use simd::InstructionSet;

@@ -34,7 +34,8 @@ impl Values {
         }
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = f64> {
+    /// Each as a float64.
+    pub fn iter(&self) -> impl Iterator<Item = f64> {
         (0..self.len()).map(|index| self.get(index))
     }
 }
@@ -105,7 +106,7 @@ impl Weights {
     }
 
     /// Where a row starts in the parameter.
-    pub(super) fn row_start(&self, kind: Kind, row: usize) -> usize {
+    pub fn row_start(&self, kind: Kind, row: usize) -> usize {
         self.offset + kind.head * self.strides.head + kind.element * self.strides.element + row * self.strides.row
     }
 

@@ -2,9 +2,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use mlipd_atoms::{Card, NeighbourList, Potential, System};
+use mlipd_atoms::{Card, DeviceError, NeighbourList, Potential, Prediction, System};
 use rayon::prelude::*;
+use tokio::sync::watch;
 
 use super::packing::pack;
 use super::{Checked, Limits, Reply, Request};
@@ -22,9 +24,18 @@ pub(super) struct Runner {
     pub card: Arc<Card>,
     pub potential: Box<dyn Potential>,
     pub limits: Limits,
+    pub device: String,
+    pub failed: AtomicBool,
+    /// The whole server's.
+    pub healthy: watch::Sender<bool>,
 }
 
 impl Runner {
+    /// Whether its device is lost.
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(Relaxed)
+    }
+
     /// Answers every request, on up to `threads` of rayon's pool.
     pub fn run(&self, requests: Vec<Request>, threads: usize) {
         let mut ready = self.prepare(requests, threads);
@@ -56,18 +67,36 @@ impl Runner {
         requests.into_par_iter().with_min_len(at_once).filter_map(search).collect()
     }
 
-    fn evaluate(&self, batch: &[System], replies: Vec<Reply>, threads: usize) {
-        let Ok(predictions) = catch_unwind(AssertUnwindSafe(|| self.potential.evaluate(batch, threads))) else {
-            for (system, reply) in batch.chunks(1).zip(replies) {
-                match batch.len() {
-                    1 => reply.send(Err(self.fault())),
-                    _ => self.evaluate(system, vec![reply], threads),
+    /// A batch that panics or does not fit is halved, until the structure at fault is alone.
+    fn evaluate(&self, batch: &[System], mut replies: Vec<Reply>, threads: usize) {
+        let error = match catch_unwind(AssertUnwindSafe(|| self.potential.evaluate(batch, threads))) {
+            Ok(Ok(predictions)) => return self.answer(predictions, replies),
+            Ok(Err(DeviceError::Lost(reason))) => {
+                if !self.failed.swap(true, Relaxed) {
+                    tracing::error!("device {} has failed, so this server is no longer healthy: {reason}", self.device);
                 }
+                self.healthy.send_replace(false);
+                return replies.into_iter().for_each(|reply| reply.send(Err(RequestError::DeviceLost)));
             }
-            return;
+            Ok(Err(DeviceError::OutOfMemory)) => {
+                tracing::debug!(device = self.device, structures = batch.len(), "out of memory");
+                RequestError::OutOfMemory { atoms: batch[0].structure.atoms(), device: self.device.clone() }
+            }
+            Err(_) => self.fault(),
         };
+        if batch.len() == 1 {
+            return replies.into_iter().for_each(|reply| reply.send(Err(error.clone())));
+        }
+        let (first, second) = batch.split_at(batch.len() / 2);
+        let later = replies.split_off(first.len());
+        self.evaluate(first, replies, threads);
+        self.evaluate(second, later, threads);
+    }
+
+    fn answer(&self, predictions: Vec<Prediction>, replies: Vec<Reply>) {
+        let count = predictions.len();
         let outcomes = predictions.into_iter().map(|prediction| match prediction.is_finite() {
-            true => Ok((prediction, batch.len())),
+            true => Ok((prediction, count)),
             false => Err(RequestError::NotFinite(self.card.name.clone())),
         });
         Reply::send_all(replies.into_iter().zip(outcomes).collect());

@@ -1,15 +1,18 @@
-//! One model's queue. Its worker takes whatever waits, so a lone request never waits for company.
+//! One model's queue. Each device has a worker that takes whatever waits, so a lone request never waits for company.
 
 mod job;
 mod packing;
-mod worker;
+mod pipeline;
+mod queue;
+mod threads;
 
 use std::io;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::time::Duration;
 
 use mlipd_atoms::{Card, Potential, Prediction, Structure};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
 use self::job::Runner;
 use crate::RequestError;
@@ -42,6 +45,30 @@ impl Limits {
         let (batch_atoms, batch_edges) = (128 * threads, 8192 * threads);
         Self { atoms: 250_000, edges: 40_000_000, batch_atoms, batch_edges, queue_atoms: 1_000_000, threads }
     }
+}
+
+/// A model on one device.
+pub struct Worker {
+    /// The device's name, for messages.
+    pub device: String,
+    /// The model there.
+    pub potential: Box<dyn Potential>,
+    /// With the size of this device's batches.
+    pub limits: Limits,
+    /// How it is fed.
+    pub pace: Pace,
+}
+
+/// How a device is given its batches.
+#[derive(Debug, Clone, Copy)]
+pub enum Pace {
+    /// All of rayon's threads take one batch, or under load each takes its own.
+    Threads,
+    /// Two are under way at once.
+    Pipelined {
+        /// How long the second may take to fill, while the first runs.
+        wait: Duration,
+    },
 }
 
 /// The permits that a structure takes of a queue that has `capacity`.
@@ -92,16 +119,24 @@ pub struct InferenceBatcher {
     limits: Limits,
     room: Arc<Semaphore>,
     /// Bounded by `room`.
-    queue: mpsc::Sender<Request>,
+    queue: crossbeam_channel::Sender<Request>,
+    healthy: watch::Receiver<bool>,
 }
 
 impl InferenceBatcher {
-    /// Starts the worker, which ends when the batcher is dropped.
-    pub fn new(card: Card, potential: Box<dyn Potential>, limits: Limits) -> io::Result<Self> {
-        let (card, (queue, receiver)) = (Arc::new(card), mpsc::channel());
-        let runner = Runner { card: card.clone(), potential, limits };
-        std::thread::Builder::new().name("batcher".into()).spawn(move || worker::work(&runner, &receiver))?;
-        Ok(Self { card, limits, room: Arc::new(Semaphore::new(limits.queue_atoms as usize)), queue })
+    /// Starts the workers, which end when the batcher is dropped. One whose device is lost clears `healthy`.
+    pub fn new(card: Card, workers: Vec<Worker>, limits: Limits, healthy: &watch::Sender<bool>) -> io::Result<Self> {
+        let (card, (queue, receiver)) = (Arc::new(card), crossbeam_channel::unbounded());
+        for Worker { device, potential, limits, pace } in workers {
+            let (card, failed, healthy, receiver) = (card.clone(), false.into(), healthy.clone(), receiver.clone());
+            let runner = Runner { card, potential, limits, device, failed, healthy };
+            std::thread::Builder::new().name("batcher".into()).spawn(move || match pace {
+                Pace::Threads => threads::work(&runner, &receiver),
+                Pace::Pipelined { wait } => pipeline::work(&runner, &receiver, wait),
+            })?;
+        }
+        let room = Arc::new(Semaphore::new(limits.queue_atoms as usize));
+        Ok(Self { card, limits, room, queue, healthy: healthy.subscribe() })
     }
 
     /// The model's card.
@@ -136,8 +171,12 @@ impl InferenceBatcher {
 
     fn enqueue(&self, request: Checked, permit: OwnedSemaphorePermit) -> impl Future<Output = Outcome> + use<> {
         let (card, (sender, receiver)) = (self.card.clone(), oneshot::channel());
-        // If the worker has gone, so has the sender, and the future reports that.
+        // If every worker has gone, so has the sender, and the future reports that.
         drop(self.queue.send((request, Reply { sender, permit, runtime: Handle::current() })));
-        async move { receiver.await.unwrap_or_else(|_| Err(RequestError::Fault(card.name.clone()))) }
+        let healthy = self.healthy.clone();
+        let unanswered = move |_| {
+            Err(if *healthy.borrow() { RequestError::Fault(card.name.clone()) } else { RequestError::DeviceLost })
+        };
+        async move { receiver.await.unwrap_or_else(unanswered) }
     }
 }

@@ -3,10 +3,10 @@
 
 use pulp::Simd;
 
-use super::nesting::Trunk;
 use super::{Call, Direction};
 use crate::cpu::simd::{Kernel, Vector, prefetch};
 use crate::cpu::{Buffer, Real};
+use crate::nesting::Trunk;
 
 /// Vectors of channels that are interpreted together, to share the cost of reading the monomials.
 const STRIDE: usize = 4;
@@ -52,8 +52,8 @@ impl<T: Real> Call<'_, '_, T> {
             let row = self.coefficients.as_ptr().wrapping_add(channel);
             let mut walk =
                 Walk::<S, T, N> { simd, values: values.as_ptr(), adjoints: adjoints.as_mut_ptr(), row, width };
-            for (component, trunks) in polynomial.trunks.iter().enumerate() {
-                let at = (atom * polynomial.trunks.len() + component) * width + channel;
+            for (component, trunks) in polynomial.nesting.trunks.iter().enumerate() {
+                let at = (atom * polynomial.nesting.trunks.len() + component) * width + channel;
                 // SAFETY: `Polynomial::new` made every factor less than `slots`, and `check` gave each leaf, in
                 // this order, a row of coefficients that holds these channels.
                 unsafe {

@@ -1,19 +1,22 @@
 //! The polynomial as plain loops over its monomials.
 
-use super::{Call, Direction, Monomial, Polynomial};
+use super::{Call, Direction, Polynomial};
 use crate::cpu::Real;
+use crate::nesting::Monomial;
 
 impl<T: Real> Call<'_, '_, T> {
     pub(super) fn reference(mut self) {
-        let Polynomial { width, monomials, trunks, .. } = self.polynomial;
+        let Polynomial { width, nesting, .. } = self.polynomial;
         if let Direction::Forward(output) = &mut self.direction {
             output.fill(T::zero());
         }
         for atom in 0..self.atoms {
             let places: Vec<_> = self.polynomial.variables(atom).collect();
-            for (Monomial { output, factors }, coefficients) in monomials.iter().zip(self.coefficients.chunks(*width)) {
+            for (Monomial { output, factors }, coefficients) in
+                nesting.monomials().iter().zip(self.coefficients.chunks(*width))
+            {
                 for (c, &coefficient) in coefficients.iter().enumerate() {
-                    let at = (atom * trunks.len() + output) * width + c;
+                    let at = (atom * nesting.trunks.len() + output) * width + c;
                     let product_without = |skipped: Option<usize>| {
                         let kept = factors.iter().enumerate().filter(|(n, _)| Some(*n) != skipped);
                         kept.fold(coefficient, |product, (_, &f)| product * self.inputs[places[f].0][places[f].1 + c])

@@ -2,21 +2,24 @@
 //!
 //! The order of the rows changes no result: an atom's edges are in an order that its own structure fixes.
 
+mod team;
+pub(crate) mod tiles;
+
 use std::ops::Range;
 
 use mlipd_atoms::System;
 use mlipd_atoms::vector::norm;
 use mlipd_kernels::cpu::{EdgeGeometry, Real};
+use mlipd_models::Program;
 use mlipd_models::program::Kind;
 
-use super::plan::Plan;
-use super::team::Team;
-use super::tiles;
-use crate::radial::Place;
+pub(crate) use self::team::Team;
+use crate::per_kind::kind_of;
+use crate::radial::{Domain, Place};
 
 /// The atom that has a row.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Member {
+pub(crate) struct Member {
     pub kind: Kind,
     system: u32,
     pub atom: u32,
@@ -24,13 +27,13 @@ pub(super) struct Member {
 
 /// Consecutive atoms of a tile that have the same weights.
 #[derive(Debug, Clone)]
-pub(super) struct Run {
+pub(crate) struct Run {
     pub kind: Kind,
     pub atoms: Range<usize>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Rows<T> {
+pub(crate) struct Rows<T> {
     pub members: Vec<Member>,
     /// For each system, each atom's row.
     pub of_atoms: Vec<Vec<u32>>,
@@ -42,31 +45,13 @@ pub(super) struct Rows<T> {
     pub places: Vec<Place>,
 }
 
-/// What the phases add up.
-#[derive(Debug, Default)]
-pub(super) struct Outputs<T> {
-    /// The sum of each row's readouts.
-    pub energies: Vec<f64>,
-    /// dE/dv of each edge.
-    pub gradients: Vec<[T; 3]>,
-}
-
-impl<T: Real> Outputs<T> {
-    pub fn reset(&mut self, rows: &Rows<T>) {
-        resize(&mut self.energies, rows.members.len()).fill(0.0);
-        resize(&mut self.gradients, rows.places.len()).fill([T::zero(); 3]);
-    }
-}
-
 impl<T: Real> Rows<T> {
     /// Gives each atom a row, near those of its neighbours and beside those of its kind, and lists its edges.
-    pub fn arrange(&mut self, plan: &Plan<T>, batch: &[System], team: &Team) {
+    pub fn arrange(&mut self, (program, domain): (&Program, &Domain), batch: &[System], team: &Team) {
         self.members.clear();
         for (index, system) in batch.iter().enumerate() {
             self.members.extend(system.neighbours.spatial_order().iter().map(|&atom| {
-                let number = system.structure.numbers()[atom as usize];
-                let element = plan.program.elements.iter().position(|&known| known == number);
-                let kind = Kind { head: system.head, element: element.expect("the card has checked the elements") };
+                let kind = kind_of(program, system, atom as usize);
                 Member { kind, system: index as u32, atom }
             }));
         }
@@ -78,7 +63,7 @@ impl<T: Real> Rows<T> {
         for (row, member) in self.members.iter().enumerate() {
             self.of_atoms[member.system as usize][member.atom as usize] = row as u32;
         }
-        self.list_edges(plan, batch, tiles, team);
+        self.list_edges(domain, batch, tiles, team);
     }
 
     fn count_edges(&mut self, batch: &[System]) {
@@ -88,7 +73,7 @@ impl<T: Real> Rows<T> {
         }
     }
 
-    fn list_edges(&mut self, plan: &Plan<T>, batch: &[System], tiles: Vec<Range<usize>>, team: &Team) {
+    fn list_edges(&mut self, domain: &Domain, batch: &[System], tiles: Vec<Range<usize>>, team: &Team) {
         let Self { members, of_atoms, offsets, neighbours, directions, lengths, places } = self;
         let edges = offsets[members.len()];
         let (mut neighbours, mut directions) = (resize(neighbours, edges), resize(directions, edges));
@@ -106,7 +91,7 @@ impl<T: Real> Rows<T> {
                 found.extend(given.iter().map(|neighbour| {
                     let (row, length) =
                         (of_atoms[member.system as usize][neighbour.atom as usize], norm(neighbour.vector));
-                    (row, length, plan.domain.place(member.kind, members[row as usize].kind.element, length))
+                    (row, length, domain.place(member.kind, members[row as usize].kind.element, length))
                 }));
                 // In the order of the table, so that consecutive edges read the same rows of it.
                 order.clear();
@@ -154,12 +139,12 @@ impl<T: Real> Rows<T> {
 }
 
 /// Cuts the first `count` items off a slice.
-pub(super) fn take<'a, V>(slice: &mut &'a mut [V], count: usize) -> &'a mut [V] {
+pub(crate) fn take<'a, V>(slice: &mut &'a mut [V], count: usize) -> &'a mut [V] {
     slice.split_off_mut(..count).expect("the tiles cover the rows once")
 }
 
 /// Gives a vector a length, with no memory to spare if it has to grow. Each item is old, or the default.
-fn resize<V: Default + Clone>(vector: &mut Vec<V>, len: usize) -> &mut [V] {
+pub(crate) fn resize<V: Default + Clone>(vector: &mut Vec<V>, len: usize) -> &mut [V] {
     if len > vector.capacity() {
         // Freed first, so that the two are never held at once.
         *vector = Vec::new();

@@ -1,29 +1,28 @@
-//! The thread that takes one model's requests from the queue, and starts their jobs.
+//! The worker of the CPU, which starts jobs on rayon's threads.
 
 use std::collections::VecDeque;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, unbounded};
 
 use super::Request;
 use super::job::{Runner, atoms};
 use super::packing::{Job, next_job};
+use super::queue::{IDLE, fill, sleep};
 
 /// After a batch the worker stays awake this long, since a simulation's next step is often that close.
 const ALERT: Duration = Duration::from_millis(1);
 
-/// After this long with no request, the model's working memory is freed.
-const IDLE: Duration = Duration::from_secs(2);
-
 /// Fewer atoms than this are quickest without waking the pool. It is still there if they have many edges.
 const ATOMS_FOR_THE_POOL: usize = 16;
 
-/// Returns when the batcher has gone.
+/// Returns when the batcher has gone, or the device.
 pub(super) fn work(runner: &Runner, queue: &Receiver<Request>) {
-    let (limits, (finish, finished)) = (&runner.limits, channel());
+    let (limits, (finish, finished)) = (&runner.limits, unbounded());
     // Requests taken from the queue, and the atoms of each job that has a thread to itself.
     let (mut waiting, mut running) = (VecDeque::new(), Vec::<usize>::new());
     rayon::in_place_scope(|scope| {
-        loop {
+        while !runner.has_failed() {
             let full = running.len() >= limits.threads;
             for atoms in full.then(|| finished.recv().ok()).flatten().into_iter().chain(finished.try_iter()) {
                 running.swap_remove(running.iter().position(|&known| known == atoms).expect("it was started"));
@@ -55,19 +54,6 @@ pub(super) fn work(runner: &Runner, queue: &Receiver<Request>) {
     });
 }
 
-/// Drops the requests that have been withdrawn, and takes more until there are `wanted` atoms.
-fn fill(waiting: &mut VecDeque<Request>, queue: &Receiver<Request>, wanted: usize) {
-    let live = |(_, reply): &Request| !reply.sender.is_closed();
-    waiting.retain(live);
-    let (mut held, mut arrived) = (atoms(&*waiting), queue.try_iter().filter(live));
-    while held < wanted
-        && let Some(request) = arrived.next()
-    {
-        held += request.0.structure.atoms();
-        waiting.push_back(request);
-    }
-}
-
 /// Waits for a request while nothing runs.
 fn idle(runner: &Runner, queue: &Receiver<Request>) -> Result<Request, RecvTimeoutError> {
     let start = Instant::now();
@@ -77,8 +63,5 @@ fn idle(runner: &Runner, queue: &Receiver<Request>) -> Result<Request, RecvTimeo
         }
         std::thread::yield_now();
     }
-    queue.recv_timeout(IDLE).or_else(|_| {
-        runner.potential.release();
-        Ok(queue.recv()?)
-    })
+    sleep(runner, queue).ok_or(RecvTimeoutError::Disconnected)
 }

@@ -1,12 +1,49 @@
 //! Taking common factors out of monomials, so that few branches and trunks are left.
+//!
+//! A polynomial is evaluated as `Σ trunk × (Σ branch × (Σ coefficient × leaf))`, so that every partial sum and
+//! product stays in a register. Leaves and branches are single factors, and a trunk is whatever remains.
 
 use std::collections::{BTreeMap, BinaryHeap};
 
-use super::Monomial;
+/// A product of input components that adds to an output component.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Monomial {
+    /// The output component.
+    pub output: usize,
+    /// Input components, counted through all input blocks.
+    pub factors: Vec<usize>,
+}
+
+/// Some monomials in nested form.
+#[derive(Debug, Clone)]
+pub struct Nesting {
+    /// The factor after these is the constant 1.
+    pub(crate) variables: usize,
+    monomials: Vec<Monomial>,
+    /// For each output component.
+    pub(crate) trunks: Vec<Vec<Trunk>>,
+}
+
+impl Nesting {
+    pub(crate) fn new(variables: usize, outputs: usize, given: impl IntoIterator<Item = Monomial>) -> Self {
+        let (mut by_output, mut monomials) = (vec![Vec::new(); outputs], Vec::new());
+        for monomial in given {
+            assert!(monomial.factors.iter().all(|&factor| factor < variables));
+            by_output[monomial.output].push(monomial);
+        }
+        let trunks = by_output.into_iter().map(|given| nest(given, variables, &mut monomials)).collect();
+        Self { variables, monomials, trunks }
+    }
+
+    /// In the order of the leaves, which is that of their coefficients.
+    pub fn monomials(&self) -> &[Monomial] {
+        &self.monomials
+    }
+}
 
 /// A product of factors, times a sum of branches.
 #[derive(Debug, Clone)]
-pub(super) struct Trunk {
+pub(crate) struct Trunk {
     pub factors: Vec<u32>,
     /// Each one's factor, and its number of leaves.
     pub branches: Vec<(u32, u32)>,
@@ -21,7 +58,7 @@ type Product<V> = (Vec<u32>, V);
 type Group<V> = Product<Vec<(u32, V)>>;
 
 /// Appends the monomials to `order` in the order of their leaves. `one` is the factor that pads the short ones.
-pub(super) fn nest(monomials: Vec<Monomial>, one: usize, order: &mut Vec<Monomial>) -> Vec<Trunk> {
+fn nest(monomials: Vec<Monomial>, one: usize, order: &mut Vec<Monomial>) -> Vec<Trunk> {
     let padded = |monomial: Monomial| {
         let mut factors: Vec<u32> = monomial.factors.iter().map(|&factor| factor as u32).collect();
         factors.sort_unstable();

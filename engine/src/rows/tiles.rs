@@ -8,24 +8,24 @@ use mlipd_atoms::System;
 const ATOM_WORK: usize = 30;
 
 /// The work of a full tile: enough atoms to reuse each weight, and few enough to stay in the second-level cache.
-const TILE_WORK: usize = 2000;
+pub(crate) const TILE_WORK: usize = 2000;
 
 /// Less work than this is not worth waking another thread for.
-pub(super) const THREAD_WORK: usize = 400;
+pub(crate) const THREAD_WORK: usize = 400;
 
 /// With more tiles than this each, threads of unequal speed finish together by taking each other's.
 const FEW_TILES: usize = 8;
 
-pub(super) fn work(atoms: usize, edges: usize) -> usize {
+pub(crate) fn work(atoms: usize, edges: usize) -> usize {
     edges + ATOM_WORK * atoms
 }
 
-pub(super) fn system_work(system: &System) -> usize {
+pub(crate) fn system_work(system: &System) -> usize {
     work(system.structure.atoms(), system.neighbours.edges())
 }
 
 /// A batch with a `total` of work as stretches of whole structures that each fit in one tile, if none is too large.
-pub(super) fn whole_structures(batch: &[System], total: usize, threads: usize) -> Option<Vec<&[System]>> {
+pub(crate) fn whole_structures(batch: &[System], total: usize, threads: usize) -> Option<Vec<&[System]>> {
     let share = total.div_ceil(total.div_ceil(TILE_WORK).next_multiple_of(threads).max(1));
     let (mut parts, mut start, mut held) = (Vec::new(), 0, 0);
     for (index, size) in batch.iter().map(system_work).enumerate() {
@@ -43,7 +43,7 @@ pub(super) fn whole_structures(batch: &[System], total: usize, threads: usize) -
 }
 
 /// Divides the rows whose edges begin at `offsets` into as many tiles for each thread, sized by its speed.
-pub(super) fn cut(offsets: &[usize], speeds: &[f64]) -> Vec<Range<usize>> {
+pub(crate) fn cut(offsets: &[usize], speeds: &[f64]) -> Vec<Range<usize>> {
     let (atoms, before) = (offsets.len() - 1, |row: usize| work(row, offsets[row]));
     let each = before(atoms).div_ceil(TILE_WORK * speeds.len());
     let sizes = speeds.iter().flat_map(|&speed| std::iter::repeat_n(if each > FEW_TILES { 1.0 } else { speed }, each));

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::lock;
+use crate::lock;
 
 /// A thread's speed follows what it did in about this much of its latest work.
 const MEMORY: Duration = Duration::from_micros(800);
@@ -16,7 +16,7 @@ const SLOWEST: f64 = 0.6;
 ///
 /// Cores differ in speed: by design, or from moment to moment with what their other hardware thread is doing.
 #[derive(Debug, Default)]
-pub(super) struct Team {
+pub(crate) struct Team {
     /// For each thread, around 1.
     speeds: Vec<f64>,
 }

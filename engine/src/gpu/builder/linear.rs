@@ -1,0 +1,64 @@
+//! Linear maps, and the layout that makes a sum of them one matrix product.
+
+use std::collections::BTreeMap;
+
+use mlipd_kernels::cpu::Real;
+use mlipd_kernels::gpu::{self, Action, Product, View};
+use mlipd_models::program::{Feature, Operation};
+
+use super::{Builder, gradient_of};
+use crate::gpu::weights;
+
+/// With fewer channels on either side, a map is not worth a launch of its own.
+const PRODUCT_CHANNELS: usize = 16;
+
+impl<T: Real> Builder<'_, T> {
+    /// Gives each feature an array. Convolutions that only the same linear maps read lie side by side in one.
+    pub(super) fn lay_out(&mut self) {
+        let (folded, graph, mut blocks) = (self.folded, &self.folded.program.graph, BTreeMap::<_, Vec<_>>::new());
+        for feature in folded.features() {
+            let users = folded.users(feature);
+            let joins = matches!(graph[feature].operation, Operation::Convolution(_))
+                && users.iter().all(|&user| matches!(graph[user].operation, Operation::Linear(_)))
+                && !folded.program.readouts.contains(&feature);
+            blocks
+                .entry((folded.stage(feature), if joins { Ok(users) } else { Err(feature) }))
+                .or_default()
+                .push(feature);
+        }
+        for members in blocks.into_values() {
+            let channels = members.iter().map(|&member| graph[member].channels).sum();
+            let (block, mut first) = (self.array(graph[members[0]].components(), channels), 0);
+            for member in members {
+                self.values.insert(member, View { first, channels: graph[member].channels, ..block });
+                first += graph[member].channels;
+            }
+        }
+    }
+
+    /// Computes a linear feature, or passes its gradient back.
+    pub(super) fn linear(&mut self, feature: Feature, backward: bool) {
+        let (folded, output) = (self.folded, self.values[&feature]);
+        let mut maps: Vec<_> =
+            folded.maps(feature).iter().filter(|map| !backward || folded.stage(map.input) > 0).collect();
+        // The widest comes first, since a product cannot add to its target.
+        let views = self.values.clone();
+        maps.sort_by_key(|map| {
+            views.get(&map.input).map(|view| (std::cmp::Reverse(view.stride), view.offset, view.first))
+        });
+        for maps in maps.chunk_by(|a, b| views[&a.input].offset == views[&b.input].offset) {
+            let block = View { first: 0, channels: views[&maps[0].input].stride, ..views[&maps[0].input] };
+            let (weights, lookup) = weights::stacked(folded.program, maps, output.channels, backward);
+            let (input, target) = if backward { (gradient_of(output), gradient_of(block)) } else { (block, output) };
+            if lookup.head + lookup.element > 0 || input.channels.min(target.channels) < PRODUCT_CHANNELS {
+                self.step_with(weights, Action::Linear(lookup), &[input], target);
+            } else if self.adds(target) {
+                let output = self.array(target.components, target.channels);
+                self.push(gpu::Operation::Product(Product { input, output }), weights);
+                self.step(Action::Copy, &[output], target);
+            } else {
+                self.push(gpu::Operation::Product(Product { input, output: target }), weights);
+            }
+        }
+    }
+}

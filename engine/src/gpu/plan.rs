@@ -1,0 +1,35 @@
+//! A program as launches.
+
+use mlipd_kernels::cpu::Real;
+use mlipd_kernels::gpu::{Kernel, View};
+use mlipd_models::Program;
+
+use super::builder::{Builder, Layer};
+use super::{arena, schedule};
+use crate::fold::Folded;
+
+pub(super) struct Plan<T> {
+    /// Each with its weights.
+    pub launches: Vec<(Kernel, Vec<T>)>,
+    pub layers: Vec<Layer>,
+    /// Each atom's [sums](mlipd_kernels::gpu::Forces), and then the sum of its readouts.
+    pub results: View,
+    /// The numbers of a row of the arena.
+    pub width: usize,
+}
+
+impl<T: Real> Plan<T> {
+    pub fn new(program: &Program) -> Self {
+        let folded = Folded::new(program);
+        let Builder { tasks, layers, mut results, .. } = Builder::<T>::build(&folded);
+        let mut tasks = schedule::merge(tasks);
+        let (offsets, width) = arena::place(tasks.iter_mut().map(|task| &mut task.operation));
+        results.offset = offsets[&results.offset];
+        let launches = tasks.into_iter().map(|task| (Kernel::new::<T>(task.operation), task.weights)).collect();
+        Self { launches, layers, results, width }
+    }
+
+    pub fn kernels(self) -> Vec<Kernel> {
+        self.launches.into_iter().map(|(kernel, _)| kernel).collect()
+    }
+}

@@ -1,0 +1,97 @@
+//! What depends on a batch's positions and on no learned weight.
+
+use burn_tensor::backend::Backend;
+use burn_tensor::{Int, Tensor};
+use mlipd_atoms::System;
+use mlipd_atoms::vector::{Vector, norm};
+use mlipd_kernels::harmonics::recurrence;
+use mlipd_models::Program;
+use mlipd_models::program::{Kind, Operation};
+
+use super::Place;
+use crate::dual::Dual;
+use crate::per_kind::kind_of;
+use crate::radial::basis;
+
+/// The edges end with one that is padding, since tensors cannot be empty. Its harmonics are zero.
+pub(super) struct Geometry<B: Backend> {
+    /// Of each atom.
+    pub kinds: Vec<Kind>,
+    pub centres: Tensor<B, 1, Int>,
+    pub neighbours: Tensor<B, 1, Int>,
+    /// `[edge, axis]`, from the centre.
+    pub vectors: Tensor<B, 2>,
+    pub directions: Tensor<B, 2>,
+    /// `[edge, function]`, and its derivative by the distance.
+    pub basis: [Tensor<B, 2>; 2],
+    /// `[edge, l² + l + m]`
+    pub harmonics: Tensor<B, 2>,
+    /// `[edge, l² + l + m, axis]`: their derivatives by the vector.
+    pub harmonic_slopes: Tensor<B, 3>,
+}
+
+impl<B: Backend> Geometry<B> {
+    pub fn new(program: &Program, batch: &[System], place: &Place<B>) -> Self {
+        let (mut kinds, mut ends, mut vectors) = (Vec::new(), Vec::new(), Vec::new());
+        for system in batch {
+            let first = kinds.len();
+            for atom in 0..system.structure.atoms() {
+                kinds.push(kind_of(program, system, atom));
+                ends.extend(system.neighbours.of(atom).iter().map(|other| [first + atom, first + other.atom as usize]));
+                vectors.extend(system.neighbours.of(atom).iter().map(|other| other.vector));
+            }
+        }
+        let degrees = program.graph.nodes.iter().map(|node| match &node.operation {
+            Operation::Convolution(path) => path.harmonic,
+            _ => 0,
+        });
+        let degree = degrees.max().unwrap_or(0);
+        let radius = |atom: usize| program.basis.transform.map_or(0.0, |_| program.basis.radii[kinds[atom].element]);
+        let functions = ends
+            .iter()
+            .zip(&vectors)
+            .flat_map(|(&[a, b], &v)| basis::evaluate(program, radius(a) + radius(b), norm(v)));
+        let functions: Vec<Dual> = functions.collect();
+        let angular: Vec<[Dual; 3]> = vectors.iter().flat_map(|&vector| harmonics(vector, degree)).collect();
+
+        let (edges, count) = (ends.len() + 1, (degree + 1).pow(2));
+        let padded = |values: &mut dyn Iterator<Item = f64>, width: usize| {
+            place.floats(values.chain(std::iter::repeat_n(0.0, width)).collect(), [edges, width])
+        };
+        let parts: [fn(&Dual) -> f64; 2] = [|x| x.value, |x| x.slope];
+        let [centres, neighbours] = [0, 1].map(|end| place.indices(ends.iter().map(|pair| pair[end]).chain([0])));
+        Self {
+            centres,
+            neighbours,
+            vectors: padded(&mut vectors.iter().flatten().copied(), 3),
+            directions: padded(&mut vectors.iter().flat_map(|&v| v.map(|x| x / norm(v))), 3),
+            basis: parts.map(|part| padded(&mut functions.iter().map(part), program.basis.basis.count())),
+            harmonics: padded(&mut angular.iter().map(|each| each[0].value), count),
+            harmonic_slopes: padded(&mut angular.iter().flatten().map(parts[1]), 3 * count).reshape([edges, count, 3]),
+            kinds,
+        }
+    }
+}
+
+/// Each harmonic of a vector's direction, with its derivative along each axis.
+fn harmonics(vector: Vector, degree: usize) -> Vec<[Dual; 3]> {
+    let mut all = vec![[Dual::from(0.0); 3]; (degree + 1).pow(2)];
+    for axis in 0..3 {
+        let [x, y, z] = [0, 1, 2].map(|n| if n == axis { Dual::variable(vector[n]) } else { vector[n].into() });
+        let [x, y, z] = [x, y, z].map(|part| part * (x * x + y * y + z * z).powf(-0.5));
+        let (mut cosine, mut sine) = (Dual::from(1.0), Dual::from(0.0));
+        for m in 0..=degree {
+            let (mut previous, mut current) = (Dual::from(0.0), Dual::from(recurrence(m, m).0));
+            for l in m..=degree {
+                if l > m {
+                    let (a, b) = recurrence(l, m);
+                    (previous, current) = (current, y * current * a - previous * b);
+                }
+                all[l * l + l - m][axis] = current * sine;
+                all[l * l + l + m][axis] = current * cosine;
+            }
+            (cosine, sine) = (z * cosine - x * sine, z * sine + x * cosine);
+        }
+    }
+    all
+}

@@ -1,0 +1,124 @@
+//! A program in plain tensor operations, on any of burn's back ends.
+//!
+//! It is the reference for the fused kernels, and shares nothing with them: it folds no maps, tabulates nothing, and
+//! keeps every message in memory. Its backward is written out in tensor operations too, so burn's autodiff can
+//! differentiate a force by the parameters.
+
+mod activation;
+mod convolution;
+mod geometry;
+mod pass;
+mod polynomial;
+mod weights;
+
+use std::sync::Arc;
+
+use burn_tensor::backend::Backend;
+use burn_tensor::{DType, IndexingUpdateOp, Int, Tensor, TensorData};
+use mlipd_atoms::{DeviceError, Potential, Prediction, System};
+use mlipd_models::Program;
+
+use self::geometry::Geometry;
+use self::pass::Pass;
+use crate::reduce;
+
+/// A program with its parameters on a device.
+#[derive(Debug, Clone)]
+pub struct Executor<B: Backend> {
+    program: Arc<Program>,
+    place: Place<B>,
+    /// Each of the program's, flattened. Those of the radial basis are read from the program itself.
+    pub parameters: Vec<Tensor<B, 1>>,
+}
+
+/// What the network gives each atom of a batch. Reference energies and the repulsion are not in it.
+#[derive(Debug, Clone)]
+pub struct Outputs<B: Backend> {
+    /// The sum of its readouts, before the program's scale.
+    pub readouts: Tensor<B, 1>,
+    /// `[atom, axis]`
+    pub forces: Tensor<B, 2>,
+    /// `[atom, 3 × 3]`: `Σ v ⊗ dE/dv` over its edges.
+    pub virials: Tensor<B, 2>,
+}
+
+/// Where tensors are made, and in which precision.
+#[derive(Debug, Clone)]
+struct Place<B: Backend> {
+    device: B::Device,
+    dtype: DType,
+}
+
+impl<B: Backend> Place<B> {
+    fn floats<const D: usize>(&self, values: Vec<f64>, shape: [usize; D]) -> Tensor<B, D> {
+        Tensor::from_data(TensorData::new(values, shape), (&self.device, self.dtype))
+    }
+
+    fn zeros<const D: usize>(&self, shape: [usize; D]) -> Tensor<B, D> {
+        Tensor::zeros(shape, (&self.device, self.dtype))
+    }
+
+    fn indices(&self, values: impl IntoIterator<Item = usize>) -> Tensor<B, 1, Int> {
+        let values: Vec<i64> = values.into_iter().map(|index| index as i64).collect();
+        let count = values.len();
+        Tensor::from_data(TensorData::new(values, [count]), &self.device)
+    }
+
+    /// Adds each slice of `values` along an `axis` to the one of `count` that `targets` names.
+    fn sum_into<const D: usize>(
+        &self,
+        count: usize,
+        axis: usize,
+        targets: &Tensor<B, 1, Int>,
+        values: Tensor<B, D>,
+    ) -> Tensor<B, D> {
+        let mut shape = values.dims();
+        shape[axis] = count;
+        self.zeros(shape).select_assign(axis, targets.clone(), values, IndexingUpdateOp::Add)
+    }
+}
+
+impl<B: Backend> Executor<B> {
+    /// It computes in `dtype`.
+    pub fn new(program: Arc<Program>, device: B::Device, dtype: DType) -> Self {
+        let place = Place { device, dtype };
+        let parameters = program.graph.parameters.iter().map(|each| {
+            let values: Vec<f64> = each.values.iter().collect();
+            let count = values.len();
+            place.floats(values, [count])
+        });
+        Self { parameters: parameters.collect(), program, place }
+    }
+
+    /// The atoms are those of all systems, in order.
+    pub fn outputs(&self, batch: &[System]) -> Outputs<B> {
+        let geometry = Geometry::new(&self.program, batch, &self.place);
+        let (readouts, gradients) = Pass::new(self, &geometry).run();
+        let (atoms, edges) = (geometry.kinds.len(), gradients.dims()[0]);
+        let sum = |ends, values| self.place.sum_into(atoms, 0, ends, values);
+        let products = geometry.vectors.clone().unsqueeze_dim::<3>(2) * gradients.clone().unsqueeze_dim(1);
+        let forces = sum(&geometry.centres, gradients.clone()) - sum(&geometry.neighbours, gradients);
+        Outputs { readouts, forces, virials: sum(&geometry.centres, products.reshape([edges, 9])) }
+    }
+}
+
+impl<B: Backend> Potential for Executor<B> {
+    fn evaluate(&self, batch: &[System], _: usize) -> Result<Vec<Prediction>, DeviceError> {
+        let Outputs { readouts, forces, virials } = self.outputs(batch);
+        let joined = Tensor::cat(vec![forces, virials, readouts.unsqueeze_dim(1)], 1);
+        let width = joined.dims()[1];
+        let data = joined.try_into_data().map_err(|error| DeviceError::Lost(error.to_string()))?;
+        let numbers: Vec<f64> = data.iter().collect();
+        let mut rows = numbers.chunks(width);
+        let predictions = batch.iter().map(|system| {
+            let own: Vec<_> = rows.by_ref().take(system.structure.atoms()).collect();
+            reduce::prediction(&self.program, system, |atom, sums| {
+                sums.add_atom(|index| own[atom][index]);
+                own[atom][width - 1]
+            })
+        });
+        Ok(predictions.collect())
+    }
+
+    fn release(&self) {}
+}

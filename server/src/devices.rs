@@ -1,0 +1,148 @@
+//! Choosing the devices that run the models, and making a worker of each.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mlipd_atoms::Precision;
+use mlipd_engine::cpu::{self, InstructionSet};
+use mlipd_engine::gpu::{self, Address, Gpu, OpenError, Settings, wgpu};
+use mlipd_models::Program;
+
+use crate::batcher::{Pace, Worker};
+use crate::{Limits, LoadError};
+
+/// What `--device` takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Choice {
+    Auto,
+    Cpu,
+    Gpu(Address),
+}
+
+impl FromStr for Choice {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (kind, index) = text.split_once(':').unwrap_or((text, "0"));
+        match (kind, index.parse()) {
+            _ if text == "auto" => Ok(Self::Auto),
+            _ if text == "cpu" => Ok(Self::Cpu),
+            ("cuda", Ok(index)) => Ok(Self::Gpu(Address::Cuda(index))),
+            ("wgpu", Ok(index)) => Ok(Self::Gpu(Address::Wgpu(index))),
+            _ => Err("use auto, cpu, cuda, cuda:N, wgpu or wgpu:N"),
+        }
+    }
+}
+
+impl fmt::Display for Choice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Auto => f.write_str("auto"),
+            Self::Cpu => f.write_str("cpu"),
+            Self::Gpu(address) => address.fmt(f),
+        }
+    }
+}
+
+/// Some open devices.
+#[derive(Clone)]
+pub struct Devices {
+    cpu: bool,
+    gpus: Vec<Arc<Gpu>>,
+    /// Whether the CPU takes a model that the GPU refuses.
+    automatic: bool,
+}
+
+impl Devices {
+    /// Opens them, and logs which they are.
+    pub fn open(choices: &[Choice], settings: Settings) -> Result<Self, LoadError> {
+        let mut devices = Self { cpu: false, gpus: Vec::new(), automatic: false };
+        for (index, &choice) in choices.iter().enumerate() {
+            match choice {
+                _ if choices[..index].contains(&choice) => return Err(LoadError::SameDevice(choice)),
+                Choice::Auto if choices.len() > 1 => return Err(LoadError::AutoAmongOthers),
+                Choice::Auto => {
+                    devices.gpus.extend(best_gpu(settings));
+                    (devices.cpu, devices.automatic) = (devices.gpus.is_empty(), true);
+                }
+                Choice::Cpu => devices.cpu = true,
+                Choice::Gpu(address) => {
+                    devices
+                        .gpus
+                        .push(Gpu::open(address, settings).map_err(|error| LoadError::Open { address, error })?);
+                }
+            }
+        }
+        devices.gpus.iter().for_each(|gpu| tracing::info!("device {}: {}", gpu.address, gpu.description));
+        Ok(devices)
+    }
+}
+
+/// CUDA's first, or else wgpu's first that is no software.
+fn best_gpu(settings: Settings) -> Option<Arc<Gpu>> {
+    let cuda = match Gpu::open(Address::Cuda(0), settings) {
+        Ok(gpu) => {
+            tracing::info!("device auto takes CUDA, which is the first choice");
+            return Some(gpu);
+        }
+        Err(OpenError::Cuda(gpu::cuda::CudaError::NoDriver)) => "there is no NVIDIA driver".to_owned(),
+        Err(error) => error.to_string(),
+    };
+    let real = wgpu::may_have_hardware() && wgpu::adapters().first().is_some_and(|first| !first.is_software());
+    match real.then(|| Gpu::open(Address::Wgpu(0), settings)) {
+        Some(Ok(gpu)) => {
+            tracing::info!("device auto takes wgpu. CUDA: {cuda}");
+            return Some(gpu);
+        }
+        Some(Err(error)) => tracing::warn!("device auto takes the CPU. CUDA: {cuda}. wgpu: {error}"),
+        None => tracing::info!("device auto takes the CPU. CUDA: {cuda}. wgpu: there is no GPU"),
+    }
+    None
+}
+
+/// How a model is run.
+#[derive(Clone)]
+pub struct Execution {
+    /// What it computes in.
+    pub precision: Precision,
+    /// Where.
+    pub devices: Devices,
+    /// Which kernels the CPU uses.
+    pub instruction_set: InstructionSet,
+    /// The bounds on its work. A GPU sets the size of its own batches.
+    pub limits: Limits,
+    /// How long a batch may take to fill while its GPU is busy.
+    pub batch_wait: Duration,
+}
+
+impl Execution {
+    /// One for each device.
+    pub(crate) fn workers(&self, model: &str, program: &Arc<Program>) -> Result<Vec<Worker>, LoadError> {
+        let (mut workers, limits) = (Vec::new(), self.limits);
+        for gpu in &self.devices.gpus {
+            match gpu::load(program, self.precision, gpu) {
+                Ok(gpu::Loaded { potential, batch_atoms, batch_edges, agreement }) => {
+                    let device = gpu.address.to_string();
+                    tracing::info!("model {model:?} on {device}: batches of {batch_atoms} atoms; {agreement}");
+                    let limits = Limits { batch_atoms, batch_edges, ..limits };
+                    workers.push(Worker { device, potential, limits, pace: Pace::Pipelined { wait: self.batch_wait } });
+                }
+                Err(error) => {
+                    let error = LoadError::Refused { model: model.to_owned(), address: gpu.address, error };
+                    if !self.devices.automatic {
+                        return Err(error);
+                    }
+                    tracing::warn!("{error}. The CPU takes it");
+                }
+            }
+        }
+        if self.devices.cpu || workers.is_empty() {
+            let potential = cpu::potential(program.clone(), self.precision, self.instruction_set);
+            workers.push(Worker { device: Choice::Cpu.to_string(), potential, limits, pace: Pace::Threads });
+        }
+        Ok(workers)
+    }
+}
