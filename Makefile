@@ -8,8 +8,13 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/python examples/relax_crystals.py
 
+# The tests compile the kernels with NVRTC.
+test lint: EXTRAS := [cuda]
+
+# Built together with the rest, burn's back ends would change the features of CubeCL, which would be compiled again.
 test: install .venv/dev-installed
-	cargo test --release --workspace
+	cargo test --release --workspace --exclude mlipd-tensor-tests
+	cargo test --package mlipd-tensor-tests
 	$(BIN)/python -m pytest
 
 lint: install .venv/dev-installed
@@ -25,8 +30,8 @@ bench: install
 
 # Everything runs against the package as a user would install it. Cargo rebuilds only what has changed.
 install: .venv/created
-	@echo "Building mlipd, which takes a few minutes the first time"
-	$(BIN)/python -m pip install --quiet .
+	@echo "Building mlipd, which takes about ten minutes on two cores the first time"
+	$(BIN)/python -m pip install --quiet ".$(EXTRAS)"
 
 .venv/created:
 	$(PYTHON) -m venv .venv

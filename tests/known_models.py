@@ -17,6 +17,9 @@ if os.environ.get("CI") and not SHARED.is_dir():
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data in ../shared is absent")
 
+# eV an atom, eV/Å and eV/Å³, each times the structure's largest force where that exceeds 1 eV/Å.
+TOLERANCES = {"float64": (1e-6, 1e-5, 1e-6), "float32": (2e-5, 3e-4, 2e-5)}
+
 
 @dataclass
 class Model:

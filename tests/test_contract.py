@@ -1,4 +1,4 @@
-"""What holds for every model, on every instruction set: derivatives, symmetries and independence."""
+"""What holds for every model, on every instruction set and on a GPU: derivatives, symmetries and independence."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,8 @@ from ase import Atoms, units
 from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
-from known_models import every_model
-from running import INSTRUCTION_SETS
+from known_models import TOLERANCES, every_model
+from running import ENGINES
 from samples import assert_same, rattled
 from scipy.spatial.transform import Rotation
 
@@ -37,7 +37,7 @@ class Subject:
         return self.client.evaluate(structures, self.card.name, self.card.heads[-1])
 
 
-@pytest.fixture(params=INSTRUCTION_SETS)
+@pytest.fixture(params=ENGINES)
 def subject(request, servers, model):
     return Subject(servers.client("float64", request.param), model.name)
 
@@ -111,10 +111,10 @@ def test_translation_permutation_and_supercells(subject):
 
 
 @every_model
-@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, instruction_set):
-    alone, together = (Subject(servers.client(dtype, instruction_set, threads), model.name) for threads in (1, 2))
+def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, engine):
+    alone, together = (Subject(servers.client(dtype, engine, threads), model.name) for threads in (1, 2))
     large = rattled(alone.crystal * (2, 2, 3))
     structures = [large, alone.cluster, alone.crystal[:1], alone.slab, alone.crystal, alone.cluster[:1]]
     expected = [alone(atoms)[0] for atoms in structures]
@@ -126,6 +126,31 @@ def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, instructi
         if max(result.batch_size for result in results) > 1:
             return
     pytest.fail("no structures were evaluated together")
+
+
+@every_model
+@pytest.mark.parametrize("engine", ENGINES)
+def test_float32_keeps_the_contract_within_its_tolerances(servers, model, engine):
+    exact, single = (
+        Subject(client, model.name) for client in (servers.client("float64"), servers.client("float32", engine))
+    )
+    turned = transformed(exact.crystal, Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix())
+    # Edges below 0.5 Å have no table.
+    squeezed = Atoms(exact.cluster.numbers[:2], [(0, 0, 0), (0.1, 0.2, 0.4)])
+    structures = [
+        exact.cluster[:1],
+        exact.crystal,
+        exact.slab,
+        squeezed,
+        exact.cluster,
+        turned,
+        exact.crystal * (2, 1, 2),
+    ]
+    for found, expected in zip(single(*structures), exact(*structures), strict=True):
+        energy, forces, stress = np.array(TOLERANCES["float32"]) * max(1, np.abs(expected.forces).max())
+        assert abs(found.energy - expected.energy) <= energy * len(found.energies)
+        assert np.abs(found.forces - expected.forces).max() <= forces
+        assert expected.stress is None or np.abs(found.stress - expected.stress).max() <= stress
 
 
 def test_energy_is_conserved(servers):

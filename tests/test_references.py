@@ -1,24 +1,25 @@
 """Predictions through gRPC against those of mace-torch and sevenn."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from ase import Atoms
-from known_models import MODELS, SHARED, atoms_of, every_model, needs_shared
-from running import INSTRUCTION_SETS
-
-# eV an atom, eV/Å and eV/Å³, each times the structure's largest force where that exceeds 1 eV/Å.
-TOLERANCES = {"float64": (1e-6, 1e-5, 1e-6), "float32": (2e-5, 3e-4, 2e-5)}
+from known_models import MODELS, SHARED, TOLERANCES, atoms_of, every_model, needs_shared
+from running import ENGINES
 
 
 @every_model
-@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("dtype", TOLERANCES)
-def test_upstream_values(servers, model, dtype, instruction_set):
+def test_upstream_values(servers, model, dtype, engine):
     if not model.references:
         pytest.skip("the reference data in ../shared is absent")
-    client = servers.client(dtype, instruction_set)
-    for row in model.rows():
-        [found] = client.evaluate([atoms_of(row)], model.name, row.get("head"))
+    client, rows = servers.client(dtype, engine), model.rows()
+    # All at once, so that molecules, crystals, lone atoms and heads share batches.
+    with ThreadPoolExecutor(len(rows)) as pool:
+        results = list(pool.map(lambda row: client.evaluate([atoms_of(row)], model.name, row.get("head")), rows))
+    for row, [found] in zip(rows, results, strict=True):
         largest = np.abs(row["forces"]).max()
         energy, forces, stress = np.array(TOLERANCES[dtype]) * max(1, largest)
         if model.name == "cp_0":

@@ -7,9 +7,11 @@ use burn_autodiff::Autodiff;
 use burn_flex::Flex;
 use burn_tensor::backend::Backend;
 use burn_tensor::{DType, Tensor};
-use mlipd_atoms::{Cell, NeighbourList, Potential, Structure, System};
+use mlipd_atoms::{Cell, NeighbourList, Potential, Precision, Structure, System};
+use mlipd_engine::cpu::{self, InstructionSet};
 use mlipd_engine::tensor::Executor;
 use mlipd_models::Program;
+use mlipd_models::program::{Function, Operation};
 use serde_json::{Value, from_value};
 
 fn fixtures() -> PathBuf {
@@ -62,6 +64,26 @@ fn it_gives_the_upstream_values() {
     }
 }
 
+#[test]
+fn every_activation_agrees_with_the_cpu() {
+    use Function::*;
+    let (program, _, batch) = open(&fixtures().join("sevennet/modes.pth"));
+    for function in [Silu, Tanh, Sigmoid, Relu, Elu, Abs, ShiftedSoftplus, TanhOfSquare] {
+        let mut program = (*program).clone();
+        for node in &mut program.graph.nodes {
+            if let Operation::Activation { activation, .. } = &mut node.operation {
+                activation.function = function;
+            }
+        }
+        let program = Arc::new(program);
+        let found = Executor::<Flex>::new(program.clone(), Default::default(), DType::F64).evaluate(&batch[..1], 1);
+        let expected = cpu::potential(program, Precision::Float64, InstructionSet::best()).evaluate(&batch[..1], 1);
+        let [found, expected] = [found, expected].map(|result| result.unwrap()[0].forces.concat());
+        let error = largest(found.iter().zip(&expected).map(|(a, b)| a - b));
+        assert!(error < 1e-7 * largest(expected), "{function:?}: {error}");
+    }
+}
+
 fn force_loss<B: Backend>(executor: &Executor<B>, batch: &[System]) -> Tensor<B, 1> {
     executor.outputs(batch).forces.square().sum()
 }
@@ -91,7 +113,11 @@ fn autodiff_takes_a_force_loss_to_the_parameters() {
                 number(force_loss(&moved, &batch))
             });
             let slope = (after - before) / 2e-5;
-            assert!((slope - size).abs() < 1e-4 * size + 1e-9 * after, "{}: {slope} {size}", program.graph.parameters[index].name);
+            assert!(
+                (slope - size).abs() < 1e-4 * size + 1e-9 * after,
+                "{}: {slope} {size}",
+                program.graph.parameters[index].name
+            );
             checked += 1;
         }
         assert!(checked > 10, "{checked}");

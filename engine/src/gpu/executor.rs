@@ -56,7 +56,7 @@ impl<T: Real> Executor<T> {
         let device = &self.gpu.device;
         let used = device.session(|session| {
             *lock(&self.gpu.shared) = Shared::default();
-            session.bytes_in_use()
+            session.free_unused().and_then(|()| session.bytes_held())
         });
         let free = device.memory.saturating_sub(used.map_err(error)? + self.table_bytes());
         let fitting =
@@ -86,7 +86,7 @@ impl<T: Real> Executor<T> {
         session.run(&self.launches, [arena.insert(held), table], input, self.results)
     }
 
-    /// The rows of the results, and the bytes that were in use.
+    /// The rows of the results, and the bytes that the device held.
     fn run(&self, input: &mut Input<T>, pieces: &Pieces<T>) -> Result<(Vec<T>, usize), DeviceFault> {
         let (pending, bytes) = self.gpu.device.session(|session| {
             let pending = self.queue(session, input, pieces).or_else(|fault| {
@@ -94,7 +94,7 @@ impl<T: Real> Executor<T> {
                 *lock(&self.gpu.shared) = Shared::default();
                 if fault == DeviceFault::OutOfMemory { self.queue(session, input, pieces) } else { Err(fault) }
             })?;
-            Ok((pending, session.bytes_in_use()? + input.edge_slots() * Input::<T>::EDGE_BYTES))
+            Ok((pending, session.bytes_held()?))
         })?;
         Ok((pending.wait()?, bytes))
     }

@@ -39,15 +39,13 @@ impl<T: Real> Builder<'_, T> {
     /// Computes a linear feature, or passes its gradient back.
     pub(super) fn linear(&mut self, feature: Feature, backward: bool) {
         let (folded, output) = (self.folded, self.values[&feature]);
-        let mut maps: Vec<_> =
-            folded.maps(feature).iter().filter(|map| !backward || folded.stage(map.input) > 0).collect();
+        let wanted = folded.maps(feature).iter().filter(|map| !backward || folded.stage(map.input) > 0);
+        let mut terms: Vec<_> = wanted.map(|map| (self.values[&map.input], map)).collect();
         // The widest comes first, since a product cannot add to its target.
-        let views = self.values.clone();
-        maps.sort_by_key(|map| {
-            views.get(&map.input).map(|view| (std::cmp::Reverse(view.stride), view.offset, view.first))
-        });
-        for maps in maps.chunk_by(|a, b| views[&a.input].offset == views[&b.input].offset) {
-            let block = View { first: 0, channels: views[&maps[0].input].stride, ..views[&maps[0].input] };
+        terms.sort_by_key(|(view, _)| (std::cmp::Reverse(view.stride), view.offset, view.first));
+        for terms in terms.chunk_by(|a, b| a.0.offset == b.0.offset) {
+            let block = View { first: 0, channels: terms[0].0.stride, ..terms[0].0 };
+            let maps = &terms.iter().map(|&(_, map)| map).collect::<Vec<_>>();
             let (weights, lookup) = weights::stacked(folded.program, maps, output.channels, backward);
             let (input, target) = if backward { (gradient_of(output), gradient_of(block)) } else { (block, output) };
             if lookup.head + lookup.element > 0 || input.channels.min(target.channels) < PRODUCT_CHANNELS {

@@ -67,17 +67,12 @@ fn add_message<F: Float>(
     #[comptime] index: usize,
 ) {
     let path = comptime![&spec.paths[index]];
-    let groups = comptime![&path.grouped()];
     #[unroll]
-    for group in 0..groups.len() {
-        let m1 = comptime![groups[group].0[0]];
-        let m2 = comptime![groups[group].0[1]];
-        let entries = comptime![&groups[group].1];
-        let product = radial * x[m1] * numbers[record + comptime![1 + path.harmonic.pow(2) + m2]];
-        #[unroll]
-        for entry in 0..entries.len() {
-            sums[comptime![spec.components(index) + entries[entry].0]] +=
-                product * constant::<F>(comptime![entries[entry].1]);
-        }
+    for entry in 0..path.coupling.len() {
+        let m = comptime![path.coupling[entry].0];
+        // Few constants differ, and the compiler shares their products.
+        let weight = radial * x[comptime![m[0]]] * constant::<F>(comptime![path.coupling[entry].1]);
+        sums[comptime![spec.components(index) + m[2]]] +=
+            weight * numbers[record + comptime![1 + path.harmonic.pow(2) + m[1]]];
     }
 }

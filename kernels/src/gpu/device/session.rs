@@ -54,9 +54,9 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    /// The memory of all buffers that have not been dropped.
-    pub fn bytes_in_use(&self) -> Result<usize, DeviceFault> {
-        Ok(self.device.client.usage().map_err(lost)?[0])
+    /// The memory that is taken from the driver, with that of dropped buffers.
+    pub fn bytes_held(&self) -> Result<usize, DeviceFault> {
+        Ok(self.device.client.usage().map_err(lost)?[1])
     }
 
     /// Returns the memory of dropped buffers to the driver.
