@@ -1,6 +1,7 @@
 """Run the benchmarks. All of them rewrite the tables of docs/performance.md; some of them only print."""
 
 import argparse
+import os
 
 from . import peers, report, scaling
 
@@ -18,6 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS)
     only = parser.parse_args().only
+    os.environ["MLIPD_DEVICE"] = "cpu"
     results: list[report.Result] = []
     for name in only or BENCHMARKS:
         for result in BENCHMARKS[name]():

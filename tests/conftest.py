@@ -1,5 +1,10 @@
+import os
+
 import pytest
 from running import Servers
+
+# So that the tests mean the same on a machine with a GPU.
+os.environ["MLIPD_DEVICE"] = "cpu"
 
 
 @pytest.fixture(scope="session")

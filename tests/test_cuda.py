@@ -53,7 +53,7 @@ def test_no_driver_is_a_plain_message():
 
 @without_driver
 def test_auto_says_why_and_never_takes_software(tmp_path):
-    with logged(tmp_path / "log", "--model", SMALL):
+    with logged(tmp_path / "log", "--model", SMALL, MLIPD_DEVICE=""):
         log = (tmp_path / "log").read_text()
     assert re.search("device auto takes (the CPU|wgpu). CUDA: there is no NVIDIA driver", log)
     assert "llvmpipe" not in log
@@ -93,7 +93,7 @@ def test_wrong_results_are_refused_and_tf32_is_only_on_request(driver, tf32):
 
 
 def test_auto_takes_cuda_and_leaves_it_when_it_disagrees(driver, tmp_path):
-    with logged(tmp_path / "log", "--model", SMALL, **driver) as address:
+    with logged(tmp_path / "log", "--model", SMALL, "--device=auto", **driver) as address:
         assert mlipd.Client(address).evaluate([water()])[0].forces.any()
     assert re.search("auto takes CUDA.*disagrees with the CPU.*The CPU takes it", (tmp_path / "log").read_text(), re.S)
 

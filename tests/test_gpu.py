@@ -1,6 +1,8 @@
 """Choosing devices, their memory, and what can be counted on the software Vulkan device. `-s` prints the counts."""
 
+import json
 import re
+import subprocess
 
 import numpy as np
 import pytest
@@ -44,6 +46,12 @@ def test_a_wrong_device_is_refused(devices, status, message):
     assert message in result.stderr
 
 
+def test_the_variable_is_the_default_and_the_flag_wins(tmp_path):
+    assert "cpu is named twice" in run("serve", MLIPD_DEVICE="cpu,cpu").stderr
+    with logged(tmp_path / "log", "--model", SMALL, "--device=cpu", MLIPD_DEVICE="wgpu:99") as address:
+        assert mlipd.Client(address).models()
+
+
 def test_wgpu_without_a_driver(tmp_path):
     result = run("serve", "--device=wgpu", VK_ICD_FILENAMES=tmp_path / "none.json")
     assert result.returncode == 1
@@ -58,8 +66,21 @@ def test_what_a_device_cannot_do_is_refused():
 
 
 @needs_gpu
+def test_a_device_without_float64_says_so(tmp_path):
+    library, manifest = tmp_path / "single.so", tmp_path / "single.json"
+    subprocess.run(["cc", "-shared", "-fPIC", FIXTURES / "single.c", "-o", library, "-ldl"], check=True)
+    driver = {"library_path": str(library), "api_version": "1.1.0"}
+    manifest.write_text(json.dumps({"file_format_version": "1.0.0", "ICD": driver}))
+    options = ["--model", SMALL, "--device=wgpu"]
+    refused = run("serve", "--listen=127.0.0.1:0", *options, "--dtype=float64", VK_ICD_FILENAMES=manifest)
+    assert refused.returncode == 1
+    assert "wgpu:0: it has no float64; use float32" in refused.stderr
+    assert re.search("it has no float64.*agrees", run("doctor", *options, VK_ICD_FILENAMES=manifest).stdout, re.S)
+
+
+@needs_gpu
 def test_doctor():
-    result = run("doctor", "--model", SMALL)
+    result = run("doctor", "--model", SMALL, "--device=auto")
     assert result.returncode == 0, result.stdout
     for line in [r"cpu +[\d.]+ µs an atom", f"{GPU} +agrees with the CPU", rf"{GPU} +[\d.]+ µs an atom", "NVRTC"]:
         assert re.search(f"^{line}", result.stdout, re.MULTILINE), result.stdout

@@ -1,5 +1,6 @@
 //! The options of every command that runs a model in this process.
 
+use std::ffi::OsString;
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::time::Duration;
 
@@ -19,8 +20,8 @@ pub struct Compute {
     /// What the model computes in: float32 or float64
     #[arg(long, default_value = "float32")]
     pub dtype: Precision,
-    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. May be repeated
-    #[arg(long, default_value = "auto")]
+    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. May be repeated. MLIPD_DEVICE sets the default
+    #[arg(long, default_value = default_device(), value_delimiter = ',')]
     pub device: Vec<Choice>,
     /// Threads that compute [default: the cores that this process may use]
     #[arg(long, value_name = "N")]
@@ -43,6 +44,11 @@ pub struct Compute {
     /// Milliseconds that a batch may wait to fill, while its GPU is busy with the one before
     #[arg(long, value_name = "MS", default_value = "2", value_parser = milliseconds)]
     batch_wait: Duration,
+}
+
+/// As clap's own `env`, the variable would count as given, and conflict with `--server`.
+fn default_device() -> OsString {
+    std::env::var_os("MLIPD_DEVICE").filter(|text| !text.is_empty()).unwrap_or("auto".into())
 }
 
 fn milliseconds(text: &str) -> Result<Duration, &'static str> {

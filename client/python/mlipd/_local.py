@@ -76,12 +76,15 @@ class LocalServer:
 
 
 def local_server(
-    model: str | os.PathLike[str] = "7net-0", dtype: str = "float32", threads: int | None = None, device: str = "auto"
+    model: str | os.PathLike[str] = "7net-0",
+    dtype: str = "float32",
+    threads: int | None = None,
+    device: str | None = None,
 ) -> LocalServer:
     """Starts a server on a free loopback port, and returns once it is ready.
 
     `model` is a name from `mlipd models`, a path or a URL. `threads` defaults to the cores that this process may use.
-    `device` is "auto", "cpu", "cuda", "cuda:N", "wgpu" or "wgpu:N".
+    `device` is "auto", "cpu", "cuda", "cuda:N", "wgpu" or "wgpu:N". It defaults to MLIPD_DEVICE, or else to "auto".
     """
     options = {"model": os.fspath(model), "dtype": dtype, "threads": threads, "device": device}
     return LocalServer([f"--{name}={value}" for name, value in options.items() if value is not None])

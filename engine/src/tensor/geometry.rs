@@ -75,23 +75,26 @@ impl<B: Backend> Geometry<B> {
 
 /// Each harmonic of a vector's direction, with its derivative along each axis.
 fn harmonics(vector: Vector, degree: usize) -> Vec<[Dual; 3]> {
-    let mut all = vec![[Dual::from(0.0); 3]; (degree + 1).pow(2)];
-    for axis in 0..3 {
-        let [x, y, z] = [0, 1, 2].map(|n| if n == axis { Dual::variable(vector[n]) } else { vector[n].into() });
-        let [x, y, z] = [x, y, z].map(|part| part * (x * x + y * y + z * z).powf(-0.5));
-        let (mut cosine, mut sine) = (Dual::from(1.0), Dual::from(0.0));
-        for m in 0..=degree {
-            let (mut previous, mut current) = (Dual::from(0.0), Dual::from(recurrence(m, m).0));
-            for l in m..=degree {
-                if l > m {
-                    let (a, b) = recurrence(l, m);
-                    (previous, current) = (current, y * current * a - previous * b);
-                }
-                all[l * l + l - m][axis] = current * sine;
-                all[l * l + l + m][axis] = current * cosine;
+    let [x, y, z] = [0, 1, 2].map(|axis| harmonics_along(vector, axis, degree));
+    x.into_iter().zip(y).zip(z).map(|((x, y), z)| [x, y, z]).collect()
+}
+
+fn harmonics_along(vector: Vector, axis: usize, degree: usize) -> Vec<Dual> {
+    let mut all = vec![Dual::from(0.0); (degree + 1).pow(2)];
+    let [x, y, z] = [0, 1, 2].map(|n| if n == axis { Dual::variable(vector[n]) } else { vector[n].into() });
+    let [x, y, z] = [x, y, z].map(|part| part * (x * x + y * y + z * z).powf(-0.5));
+    let (mut cosine, mut sine) = (Dual::from(1.0), Dual::from(0.0));
+    for m in 0..=degree {
+        let (mut previous, mut current) = (Dual::from(0.0), Dual::from(recurrence(m, m).0));
+        for l in m..=degree {
+            if l > m {
+                let (a, b) = recurrence(l, m);
+                (previous, current) = (current, y * current * a - previous * b);
             }
-            (cosine, sine) = (z * cosine - x * sine, z * sine + x * cosine);
+            all[l * l + l - m] = current * sine;
+            all[l * l + l + m] = current * cosine;
         }
+        (cosine, sine) = (z * cosine - x * sine, z * sine + x * cosine);
     }
     all
 }

@@ -74,6 +74,16 @@ impl<F: Float> Batch<F> {
     }
 }
 
+/// The most numbers in the table, or in a kernel's weights.
+pub(super) const NARROW: usize = 1 << 31;
+
+/// An index below [`NARROW`], unchanged. Told that no offset from it can wrap, the compiler works out one address for
+/// a run of loads, and not one for each.
+#[cube]
+pub(super) fn narrow(index: usize) -> usize {
+    index & comptime![NARROW - 1]
+}
+
 /// Where an atom's first component of a channel lies in the arena. The others follow at the view's stride.
 #[cube]
 pub(super) fn place(rows: usize, atom: usize, channel: usize, #[comptime] view: View) -> usize {

@@ -2,7 +2,7 @@
 
 use cubecl::prelude::*;
 
-use super::batch::{Batch, Ref, load, place, store, zeros};
+use super::batch::{Batch, Ref, load, narrow, place, store, zeros};
 use super::layout::{Lookup, View};
 use crate::nesting::{Nesting, Trunk};
 
@@ -79,7 +79,7 @@ pub(super) fn run<F: Float>(
         if comptime![!forward] {
             load::<F>(&batch.arena, at, &mut values.output, 0usize, spec.output);
         }
-        let coefficients = batch.weights_of(atom, spec.coefficients) + channel;
+        let coefficients = narrow(batch.weights_of(atom, spec.coefficients) + channel);
         let trunks = comptime![&spec.trunks()];
         #[unroll]
         for index in 0..trunks.len() {

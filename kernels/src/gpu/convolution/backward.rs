@@ -70,6 +70,8 @@ pub(in crate::gpu) fn run<F: Float>(
                 batch.geometry[(first + unit / 3) * GEOMETRY + GRADIENT + unit % 3] += sum;
             }
         }
+        // CubeCL's macro takes neither `if let` nor a guard on a value that is known at compile time.
+        #[allow(clippy::single_match, clippy::collapsible_match)]
         match spec.pass {
             Pass::Backward { gradient, add } => {
                 if channel < spec.input.channels {

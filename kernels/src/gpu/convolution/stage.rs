@@ -5,7 +5,7 @@ use cubecl::prelude::*;
 use super::{Convolution, Pass};
 use crate::cpu::padded;
 use crate::cpu::spline::{self, TERMS};
-use crate::gpu::batch::{Batch, Ref, zeros};
+use crate::gpu::batch::{Batch, Ref, narrow, zeros};
 use crate::gpu::harmonics;
 use crate::gpu::layout::{FRACTION, GEOMETRY, LENGTH, RATE};
 
@@ -97,6 +97,7 @@ pub(super) fn lane<F: Float>(channel: usize) -> usize {
 /// A column's value at `t`, and its derivative by `t`.
 #[cube]
 pub(super) fn radial<F: Float>(table: &Array<F>, at: usize, t: F, #[comptime] column: usize) -> (F, F) {
+    let at = narrow(at);
     let mut slope = table[at + comptime![spline::index::<F>(column, TERMS - 1)]];
     let mut value = slope * t + table[at + comptime![spline::index::<F>(column, TERMS - 2)]];
     #[unroll]

@@ -8,6 +8,7 @@ use cubecl::server::{Handle, ServerError};
 use super::runtime::{Bindings, Reading};
 use super::{Device, DeviceFault, guarded};
 use crate::cpu::Real;
+use crate::gpu::batch::NARROW;
 use crate::gpu::{Input, Kernel, Operation, View, bucket};
 
 /// Device memory. Once dropped it serves the next buffer of its size.
@@ -116,10 +117,13 @@ impl<'a> Session<'a> {
         let (client, atoms, rows) = (&self.device.client, input.atoms(), input.rows());
         let holds = |buffer: &Buffer, numbers: usize| numbers * size_of::<T>() <= buffer.bytes();
         assert!(holds(table, input.table) && holds(arena, rows * (results.offset + results.width())));
+        if input.table > NARROW {
+            return Err(DeviceFault::OutOfMemory);
+        }
         let (indices, geometry) = (self.upload(&input.indices)?, self.upload(&input.geometry)?);
         for Launch { kernel, weights } in launches {
             assert!(kernel.precision == size_of::<T>() && holds(arena, rows * kernel.width));
-            assert!(holds(weights, kernel.weights(input.kinds)));
+            assert!(holds(weights, kernel.weights(input.kinds)) && kernel.weights(input.kinds) <= NARROW);
             if let Operation::Convolution(spec) = kernel.operation() {
                 assert!(spec.layers == input.layers.len() && spec.interval() <= input.layers[spec.layer]);
             }
