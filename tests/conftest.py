@@ -1,10 +1,21 @@
 import os
 
 import pytest
+from known_models import MODELS
 from running import Servers
 
 # So that the tests mean the same on a machine with a GPU.
 os.environ["MLIPD_DEVICE"] = "cpu"
+
+
+def pytest_collection_modifyitems(items):
+    """Puts the tests of one model together, so that its servers on the GPU start once."""
+
+    def place(item):
+        model = item.callspec.params.get("model") if hasattr(item, "callspec") else None
+        return MODELS.index(model) if model in MODELS else -1
+
+    items.sort(key=place)
 
 
 @pytest.fixture(scope="session")

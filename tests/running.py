@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from known_models import MODELS
+from known_models import MODELS, TOLERANCES
 
 import mlipd
 
@@ -41,31 +41,41 @@ ENGINES = [*INSTRUCTION_SETS, pytest.param(GPU, marks=needs_gpu)]
 
 
 class Servers(contextlib.ExitStack):
-    """Servers that have every model, each started when it is first asked for."""
+    """Servers that are each started when first asked for. Those on the CPU have every model."""
 
     def __init__(self):
         super().__init__()
-        self.started = {}
+        self.on_cpu, self.on_gpu, self.gpu_servers = {}, {}, self.enter_context(contextlib.ExitStack())
 
-    def address(self, dtype, engine=INSTRUCTION_SETS[0], threads=2):
-        # A GPU's server takes minutes to compile, on one core. So there is one for each type, and both start at once.
-        wanted = (dtype, engine, 2 if engine == GPU else threads)
-        if wanted not in self.started:
-            keys = [(each, GPU, 2) for each in ["float32", "float64"]] if engine == GPU else [wanted]
-            with ThreadPoolExecutor() as pool:
-                for key, server in zip(keys, pool.map(self._start, keys), strict=True):
-                    self.started[key] = self.enter_context(server)
-        return self.started[wanted].address
+    def address(self, dtype, engine=INSTRUCTION_SETS[0], threads=2, model=None):
+        if engine == GPU:
+            return self._gpu_address(dtype, model)
+        key = (dtype, engine, threads)
+        if key not in self.on_cpu:
+            options = [f"--dtype={dtype}", "--device=cpu", f"--instruction-set={engine}", f"--threads={threads}"]
+            self.on_cpu[key] = self.enter_context(serve(*options, *map(_option, MODELS)))
+        return self.on_cpu[key].address
 
     def client(self, *options, **named):
         return mlipd.Client(self.address(*options, **named))
 
-    @staticmethod
-    def _start(key):
-        dtype, engine, threads = key
-        where = [f"--device={GPU}"] if engine == GPU else ["--device=cpu", f"--instruction-set={engine}"]
-        models = [f"--model={model.name}={model.source}" for model in MODELS]
-        return serve(f"--dtype={dtype}", f"--threads={threads}", *where, *models)
+    def _gpu_address(self, dtype, model):
+        # Mesa keeps only so many kernels compiled, so a server has one model. It compiles on one core, so both types
+        # start at once.
+        def start(dtype):
+            return self.gpu_servers.enter_context(serve(f"--dtype={dtype}", f"--device={GPU}", _option(model)))
+
+        if (model.name, dtype) not in self.on_gpu:
+            self.on_gpu = {}
+            self.gpu_servers.close()
+            with ThreadPoolExecutor() as pool:
+                started = zip(TOLERANCES, pool.map(start, TOLERANCES), strict=True)
+                self.on_gpu = {(model.name, each): server for each, server in started}
+        return self.on_gpu[model.name, dtype].address
+
+
+def _option(model):
+    return f"--model={model.name}={model.source}"
 
 
 @contextlib.contextmanager

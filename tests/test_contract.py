@@ -39,7 +39,7 @@ class Subject:
 
 @pytest.fixture(params=ENGINES)
 def subject(request, servers, model):
-    return Subject(servers.client("float64", request.param), model.name)
+    return Subject(servers.client("float64", request.param, model=model), model.name)
 
 
 def assert_close(found, expected, relative):
@@ -114,7 +114,7 @@ def test_translation_permutation_and_supercells(subject):
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, engine):
-    alone, together = (Subject(servers.client(dtype, engine, threads), model.name) for threads in (1, 2))
+    alone, together = (Subject(servers.client(dtype, engine, threads, model), model.name) for threads in (1, 2))
     large = rattled(alone.crystal * (2, 2, 3))
     structures = [large, alone.cluster, alone.crystal[:1], alone.slab, alone.crystal, alone.cluster[:1]]
     expected = [alone(atoms)[0] for atoms in structures]
@@ -131,9 +131,8 @@ def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, engine):
 @every_model
 @pytest.mark.parametrize("engine", ENGINES)
 def test_float32_keeps_the_contract_within_its_tolerances(servers, model, engine):
-    exact, single = (
-        Subject(client, model.name) for client in (servers.client("float64"), servers.client("float32", engine))
-    )
+    exact = Subject(servers.client("float64"), model.name)
+    single = Subject(servers.client("float32", engine, model=model), model.name)
     turned = transformed(exact.crystal, Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix())
     # Edges below 0.5 Å have no table.
     squeezed = Atoms(exact.cluster.numbers[:2], [(0, 0, 0), (0.1, 0.2, 0.4)])

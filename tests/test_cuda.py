@@ -22,14 +22,15 @@ without_driver = pytest.mark.skipif(bool(ctypes.util.find_library("cuda")), reas
 
 PTXAS = Path(sysconfig.get_path("purelib")) / "nvidia/cu13/bin/ptxas"
 MPA = FIXTURES / "mace/mpa-0-shape.model"
+WIDE = FIXTURES / "mace/wide.model"
 SMALL = FIXTURES / "mace/one-layer.model"
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", ["80", "90"])
-@pytest.mark.parametrize("model", ["7net-0", MPA], ids=["7net-0", "mpa-0-shape"])
-def test_every_kernel_compiles_and_float32_spills_nothing(tmp_path, model, architecture, dtype):
-    result = run("doctor", "--model", model, "--dtype", dtype, "--ptx", architecture, tmp_path)
+@pytest.mark.parametrize("source", ["7net-0", MPA], ids=["7net-0", "mpa-0-shape"])
+def test_every_kernel_compiles_and_float32_spills_nothing(tmp_path, source, architecture, dtype):
+    result = run("doctor", "--model", source, "--dtype", dtype, "--ptx", architecture, tmp_path)
     assert result.returncode == 0, result.stderr
     worst = {}
     for path in sorted(tmp_path.glob("*.ptx")):
@@ -40,7 +41,7 @@ def test_every_kernel_compiles_and_float32_spills_nothing(tmp_path, model, archi
         worst[path.stem[4:]] = list(map(max, found, worst.get(path.stem[4:], found)))
     print(f"\nregisters, spills and stack on sm_{architecture}: {worst}")
     assert {"convolution_forward", "convolution_backward", "forces"} <= worst.keys()
-    assert ("polynomial_backward" in worst) == (model == MPA)
+    assert ("polynomial_backward" in worst) == (source == MPA)
     assert dtype == "float64" or all(spills == stack == 0 for _, spills, stack in worst.values())
 
 
@@ -73,6 +74,7 @@ def driver(tmp_path_factory):
         ("cuda", {"DRIVER_GPUS": 0}, "sees no GPU"),
         ("cuda:2", {"DRIVER_GPUS": 2}, "the last device of that kind is cuda:1"),
         ("cuda", {"DRIVER_VERSION": 12040}, "NVRTC 13.0 is newer than the driver, which runs CUDA 12.4"),
+        ("cuda", {"DRIVER_MAJOR": 7}, "NVRTC 13.0 does not compile for sm_70"),
         pytest.param("cuda", {"CUDA_PATH": "/nowhere"}, "install mlipd[cuda]", marks=without_driver),
     ],
 )
@@ -83,13 +85,18 @@ def test_what_is_missing_is_named(driver, device, variables, message):
     assert "panicked" not in result.stderr
 
 
-@pytest.mark.parametrize("tf32", [False, True])
-def test_wrong_results_are_refused_and_tf32_is_only_on_request(driver, tf32):
-    result = run("serve", "--listen=127.0.0.1:0", "--model", MPA, "--device=cuda", *["--tf32"] * tf32, **driver)
+@pytest.mark.parametrize("option", ["--dtype=float32", "--dtype=float64", "--tf32"])
+def test_wrong_results_are_refused_and_tf32_is_only_on_request(driver, option):
+    result = run("serve", "--listen=127.0.0.1:0", "--model", WIDE, "--device=cuda", option, **driver)
     assert result.returncode == 1
     assert "on device cuda:0: it disagrees with the CPU" in result.stderr
     assert 0 < result.stderr.count("driver: a launch") <= 100
-    assert ("a module with TF32" in result.stderr) == tf32
+    assert ("a module with TF32" in result.stderr) == (option == "--tf32")
+
+
+def test_no_memory_for_a_launch_is_no_loss(driver):
+    result = run("serve", "--listen=127.0.0.1:0", "--model", WIDE, "--device=cuda", **driver, DRIVER_LAUNCHES=1)
+    assert "on device cuda:0: it is out of memory" in result.stderr
 
 
 def test_auto_takes_cuda_and_leaves_it_when_it_disagrees(driver, tmp_path):
@@ -98,9 +105,20 @@ def test_auto_takes_cuda_and_leaves_it_when_it_disagrees(driver, tmp_path):
     assert re.search("auto takes CUDA.*disagrees with the CPU.*The CPU takes it", (tmp_path / "log").read_text(), re.S)
 
 
-def test_the_driver_runs_out_of_memory_and_then_fails(driver, tmp_path):
-    # With an embedding of zeros, the stand-in's results are the right ones.
-    model = edited(tmp_path / "zero.model", "data/3", lambda weights: bytes(len(weights)))
+@pytest.fixture
+def model(tmp_path):
+    """With an embedding of zeros, the stand-in's results are the right ones."""
+    return edited(tmp_path / "zero.model", "data/3", lambda weights: bytes(len(weights)))
+
+
+def test_auto_does_not_serve_a_model_from_a_device_that_the_next_has_lost(driver, model):
+    options = ["--listen=127.0.0.1:0", "--device=auto", f"--model=first={model}", f"--model=second={model}"]
+    result = run("serve", *options, **driver, DRIVER_READS=1)
+    assert result.returncode == 1
+    assert re.search('"first" on cuda:0: batches.*error: cannot run model "second"', result.stderr, re.S)
+
+
+def test_the_driver_runs_out_of_memory_and_then_fails(driver, model, tmp_path):
     fault, statuses = tmp_path / "fault", health_pb2.HealthCheckResponse
     variables = {**driver, "DRIVER_LARGEST": 5_000_000, "DRIVER_FAULT": fault}
     with logged(tmp_path / "log", "--model", model, "--device=cuda", **variables) as address:

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -84,6 +85,20 @@ def test_doctor():
     assert result.returncode == 0, result.stdout
     for line in [r"cpu +[\d.]+ µs an atom", f"{GPU} +agrees with the CPU", rf"{GPU} +[\d.]+ µs an atom", "NVRTC"]:
         assert re.search(f"^{line}", result.stdout, re.MULTILINE), result.stdout
+
+
+@needs_gpu
+def test_models_share_a_device():
+    options = [f"--model={name}={FIXTURES}/mace/{name}.model" for name in ["one-layer", "chebyshev"]]
+    with serve(*options, "--device", GPU) as gpu, serve(*options, "--device=cpu") as cpu:
+
+        def evaluate(server, seed):
+            atoms = rattled(silicon() * (1 + seed % 3), seed=seed)
+            return mlipd.Client(server.address).evaluate([atoms], ["one-layer", "chebyshev"][seed % 2])[0]
+
+        with ThreadPoolExecutor(8) as pool:
+            for seed, found in enumerate(pool.map(evaluate, [gpu] * 60, range(60))):
+                assert_same(found, evaluate(cpu, seed), 1e-5)
 
 
 @needs_gpu

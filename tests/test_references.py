@@ -15,7 +15,7 @@ from running import ENGINES
 def test_upstream_values(servers, model, dtype, engine):
     if not model.references:
         pytest.skip("the reference data in ../shared is absent")
-    client, rows = servers.client(dtype, engine), model.rows()
+    client, rows = servers.client(dtype, engine, model=model), model.rows()
     # All at once, so that molecules, crystals, lone atoms and heads share batches.
     with ThreadPoolExecutor(len(rows)) as pool:
         results = list(pool.map(lambda row: client.evaluate([atoms_of(row)], model.name, row.get("head")), rows))

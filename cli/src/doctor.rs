@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use mlipd_atoms::{Potential, Precision};
+use mlipd_atoms::{Potential, Precision, System};
 use mlipd_engine::cpu;
-use mlipd_engine::gpu::{self, Address, Gpu, cuda, wgpu};
+use mlipd_engine::gpu::{self, Address, Agreement, Gpu, cuda, wgpu};
 use mlipd_models::Program;
 use mlipd_models::source::{DEFAULT, Source};
 use mlipd_server::Choice;
@@ -97,19 +97,28 @@ fn survey(out: &mut impl Write, compute: &Compute) -> io::Result<Vec<Choice>> {
 fn test(choice: Choice, program: &Arc<Program>, compute: &Compute) -> anyhow::Result<Vec<String>> {
     let Choice::Gpu(address) = choice else {
         let potential = cpu::potential(program.clone(), compute.dtype, compute.instruction_set());
-        return Ok(vec![speed(&*potential, program, usize::MAX, compute)?]);
+        return Ok(vec![speed(&*potential, program, usize::MAX, compute)?.0]);
     };
     let gpu = Gpu::open(address, compute.gpu_settings())?;
     let loaded = gpu::load(program, compute.dtype, &gpu)?;
+    let (timing, crystal) = speed(&*loaded.potential, program, loaded.batch_atoms, compute)?;
+    // Some faults show only when the device is full.
+    let agreement = Agreement::check(program, compute.dtype, (&gpu, &*loaded.potential), &[crystal])?;
     let float64 = if gpu.has(Precision::Float64) { "it has float64" } else { "it has no float64" };
     Ok(vec![
         format!("{}; {float64}; batches of {} atoms", gpu.description, loaded.batch_atoms),
-        format!("agrees with the CPU: {}", loaded.agreement),
-        speed(&*loaded.potential, program, loaded.batch_atoms, compute)?,
+        timing,
+        format!("agrees with the CPU: {agreement}"),
     ])
 }
 
-fn speed(potential: &dyn Potential, program: &Program, max_atoms: usize, compute: &Compute) -> anyhow::Result<String> {
+/// The figure in words, and the crystal that it is for.
+fn speed(
+    potential: &dyn Potential,
+    program: &Program,
+    max_atoms: usize,
+    compute: &Compute,
+) -> anyhow::Result<(String, System)> {
     let time = |cells: usize, at_least: Duration| -> anyhow::Result<Duration> {
         let batch = [gpu::sample(program, cells)];
         // The first call builds the radial tables.
@@ -126,5 +135,5 @@ fn speed(potential: &dyn Potential, program: &Program, max_atoms: usize, compute
         cells += 1;
     }
     let each = time(cells, TIMING)?.as_secs_f64() * 1e6 / atoms(cells) as f64;
-    Ok(format!("{each:.1} µs an atom, in a crystal of {} atoms", atoms(cells)))
+    Ok((format!("{each:.1} µs an atom, in a crystal of {} atoms", atoms(cells)), gpu::sample(program, cells)))
 }

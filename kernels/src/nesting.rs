@@ -18,7 +18,7 @@ pub struct Monomial {
 #[derive(Debug, Clone)]
 pub struct Nesting {
     /// The factor after these is the constant 1.
-    pub(crate) variables: usize,
+    pub variables: usize,
     monomials: Vec<Monomial>,
     /// For each output component.
     pub(crate) trunks: Vec<Vec<Trunk>>,

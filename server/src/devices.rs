@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mlipd_atoms::Precision;
+use mlipd_atoms::{DeviceError, Precision};
 use mlipd_engine::cpu::{self, InstructionSet};
 use mlipd_engine::gpu::{self, Address, Gpu, OpenError, Settings, wgpu};
 use mlipd_models::Program;
@@ -131,8 +131,10 @@ impl Execution {
                     workers.push(Worker { device, potential, limits, pace: Pace::Pipelined { wait: self.batch_wait } });
                 }
                 Err(error) => {
+                    let strands_others =
+                        gpu.has_models() && matches!(error, gpu::LoadError::Device(DeviceError::Lost(_)));
                     let error = LoadError::Refused { model: model.to_owned(), address: gpu.address, error };
-                    if !self.devices.automatic {
+                    if !self.devices.automatic || strands_others {
                         return Err(error);
                     }
                     tracing::warn!("{error}. The CPU takes it");

@@ -1,12 +1,14 @@
 //! Opening a GPU, and the memory that its models share.
 
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, RwLock};
 
 use mlipd_atoms::{DeviceError, Precision};
 use mlipd_kernels::gpu::{Buffer, Device, DeviceFault, cuda, wgpu};
 
 use super::splines::Resident;
+use crate::lock;
 
 /// Which GPU.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,6 +60,9 @@ pub struct Gpu {
     pub description: String,
     pub(super) device: Device,
     pub(super) shared: Mutex<Shared>,
+    /// Each batch that is under way holds it for reading.
+    pub(super) batches: RwLock<()>,
+    pub(super) has_models: AtomicBool,
 }
 
 /// Batches run one after another, so all of them, of every model, use the same buffers.
@@ -87,7 +92,18 @@ impl Gpu {
             return Err(OpenError::NoTf32);
         }
         (device.memory, device.tf32) = (settings.memory.unwrap_or(device.memory), settings.tf32);
-        Ok(Arc::new(Self { address, description, device, shared: Mutex::default() }))
+        let (shared, batches, has_models) = Default::default();
+        Ok(Arc::new(Self { address, description, device, shared, batches, has_models }))
+    }
+
+    /// Whether it has taken a model.
+    pub fn has_models(&self) -> bool {
+        self.has_models.load(Relaxed)
+    }
+
+    /// Drops the buffers that batches share.
+    pub(super) fn forget(&self) {
+        *lock(&self.shared) = Shared::default();
     }
 
     /// Whether it computes in a precision.

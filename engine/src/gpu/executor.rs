@@ -55,7 +55,7 @@ impl<T: Real> Executor<T> {
     pub fn budget(&self) -> Result<(usize, usize), DeviceError> {
         let device = &self.gpu.device;
         let used = device.session(|session| {
-            *lock(&self.gpu.shared) = Shared::default();
+            self.gpu.forget();
             session.free_unused().and_then(|()| session.bytes_held())
         });
         let free = device.memory.saturating_sub(used.map_err(error)? + self.table_bytes());
@@ -87,16 +87,26 @@ impl<T: Real> Executor<T> {
     }
 
     /// The rows of the results, and the bytes that the device held.
-    fn run(&self, input: &mut Input<T>, pieces: &Pieces<T>) -> Result<(Vec<T>, usize), DeviceFault> {
+    fn attempt(&self, input: &mut Input<T>, pieces: &Pieces<T>) -> Result<(Vec<T>, usize), DeviceFault> {
         let (pending, bytes) = self.gpu.device.session(|session| {
-            let pending = self.queue(session, input, pieces).or_else(|fault| {
-                // Earlier batches may have left more than this one needs.
-                *lock(&self.gpu.shared) = Shared::default();
-                if fault == DeviceFault::OutOfMemory { self.queue(session, input, pieces) } else { Err(fault) }
-            })?;
+            // After a failure, the table may lack pieces that it lists.
+            let pending = self.queue(session, input, pieces).inspect_err(|_| self.gpu.forget())?;
             Ok((pending, session.bytes_held()?))
         })?;
         Ok((pending.wait()?, bytes))
+    }
+
+    /// A batch that lacks memory is tried again with the device to itself, and nothing left there by earlier ones.
+    fn run(&self, input: &mut Input<T>, pieces: &Pieces<T>) -> Result<(Vec<T>, usize), DeviceFault> {
+        let beside_others = self.gpu.batches.read();
+        let first = self.attempt(input, pieces);
+        drop(beside_others);
+        if !matches!(first, Err(DeviceFault::OutOfMemory)) {
+            return first;
+        }
+        let _alone = self.gpu.batches.write();
+        self.gpu.forget();
+        self.attempt(input, pieces)
     }
 }
 
@@ -112,7 +122,7 @@ impl<T: Real> Potential for Executor<T> {
         team.resize(threads.min(tiles::work(atoms, edges) / tiles::TILE_WORK).max(1));
         rows.arrange((&self.program, &tables.domain), batch, &team);
         let mut pieces = Pieces::new(&tables, &rows.places);
-        let mut input = pack(&rows, &mut pieces);
+        let mut input = pack(batch, &rows, &mut pieces);
         let packing = start.elapsed().as_secs_f64();
         if Table::too_large(tables.layers.iter()) {
             *lock(&self.tables) = Arc::new(Tables::new(&self.program, &self.layers));
@@ -141,7 +151,7 @@ impl<T: Real> Potential for Executor<T> {
     }
 }
 
-fn pack<T: Real>(rows: &Rows<T>, pieces: &mut Pieces<T>) -> Input<T> {
+fn pack<T: Real>(batch: &[System], rows: &Rows<T>, pieces: &mut Pieces<T>) -> Input<T> {
     let (geometry, members) = (rows.geometry(), rows.members.iter());
     let kinds: Vec<_> = members.map(|member| [member.kind.head, member.kind.element]).collect();
     let edges = rows.places.iter().enumerate().map(|(edge, place)| {
@@ -150,5 +160,10 @@ fn pack<T: Real>(rows: &Rows<T>, pieces: &mut Pieces<T>) -> Input<T> {
             (geometry.neighbours[edge], geometry.directions[edge], geometry.lengths[edge]);
         Edge { neighbour, direction, length, piece, fraction, rate }
     });
-    Input::new(&kinds, geometry.offsets, edges)
+    // The order of the rows depends on the rest of the batch, which that of a sum must not.
+    let order = batch
+        .iter()
+        .zip(&rows.of_atoms)
+        .flat_map(|(system, rows)| system.neighbours.spatial_order().iter().map(|&atom| rows[atom as usize] as usize));
+    Input::new(&kinds, geometry.offsets, edges, order)
 }

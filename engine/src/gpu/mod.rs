@@ -14,6 +14,7 @@ mod splines;
 mod weights;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mlipd_atoms::{DeviceError, Potential, Precision};
 use mlipd_kernels::cpu::Real;
@@ -54,11 +55,9 @@ pub enum LoadError {
 pub fn load(program: &Arc<Program>, precision: Precision, gpu: &Arc<Gpu>) -> Result<Loaded, LoadError> {
     fn load<T: Real>(program: &Arc<Program>, precision: Precision, gpu: &Arc<Gpu>) -> Result<Loaded, LoadError> {
         let executor = Executor::<T>::new(program, gpu)?;
-        let agreement = Agreement::measure(program, &executor, precision, gpu.device.tf32)?;
-        if !agreement.holds() {
-            return Err(LoadError::Disagrees(agreement));
-        }
+        let agreement = Agreement::check(program, precision, (gpu, &executor), &self_test::assorted(program))?;
         let (batch_atoms, batch_edges) = executor.budget()?;
+        gpu.has_models.store(true, Relaxed);
         Ok(Loaded { potential: Box::new(executor), batch_atoms, batch_edges, agreement })
     }
     match precision {

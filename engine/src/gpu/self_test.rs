@@ -3,9 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use mlipd_atoms::{Cell, DeviceError, NeighbourList, Potential, Precision, Prediction, Structure, System};
+use mlipd_atoms::{Cell, NeighbourList, Potential, Precision, Prediction, Structure, System};
 use mlipd_models::Program;
 
+use super::{Gpu, LoadError};
 use crate::cpu::{self, InstructionSet};
 
 /// The side of a cubic cell of the diamond lattice, in Å. Neighbours are then 2.25 Å apart.
@@ -25,6 +26,11 @@ pub struct Agreement {
 /// A disordered crystal of 8 `cells`³ atoms, of the model's first three elements and its last.
 pub fn sample(program: &Program, cells: usize) -> System {
     system(program, cells, 8 * cells.pow(3), true, 0)
+}
+
+/// A crystal, a lone atom and a cluster.
+pub(super) fn assorted(program: &Program) -> [System; 3] {
+    [sample(program, 1), system(program, 1, 1, false, 0), system(program, 1, 5, false, program.heads.len() - 1)]
 }
 
 fn system(program: &Program, cells: usize, atoms: usize, periodic: bool, head: usize) -> System {
@@ -53,31 +59,30 @@ fn compare(found: &[Prediction], expected: &[Prediction], part: impl Fn(&Predict
 }
 
 impl Agreement {
-    pub(super) fn measure(
+    /// Holds a model that is on a GPU to the CPU, on one batch.
+    pub fn check(
         program: &Arc<Program>,
-        device: &dyn Potential,
         precision: Precision,
-        tf32: bool,
-    ) -> Result<Self, DeviceError> {
-        let last = program.heads.len() - 1;
-        let batch = [sample(program, 1), system(program, 1, 1, false, 0), system(program, 1, 5, false, last)];
-        let found = device.evaluate(&batch, 1)?;
-        let expected = cpu::potential(program.clone(), precision, InstructionSet::best()).evaluate(&batch, 1)?;
+        (gpu, potential): (&Gpu, &dyn Potential),
+        batch: &[System],
+    ) -> Result<Self, LoadError> {
+        let threads = rayon::current_num_threads();
+        let found = potential.evaluate(batch, threads)?;
+        let expected = cpu::potential(program.clone(), precision, InstructionSet::best()).evaluate(batch, threads)?;
         let (energy, _) = compare(&found, &expected, |each| each.energies.clone());
         let (forces, largest) = compare(&found, &expected, |each| each.forces.concat());
         let (stress, highest) = compare(&found, &expected, |each| each.stress.into_iter().flatten().collect());
         let allowed = match precision {
-            Precision::Float32 if tf32 => 3e-2,
+            Precision::Float32 if gpu.device.tf32 => 3e-2,
             Precision::Float32 => 3e-4,
             Precision::Float64 => 1e-7,
         };
         // The floors are for a model that gives these structures next to no force.
         let (forces, stress) = (forces / largest.max(1e-3), stress / highest.max(1e-4));
-        Ok(Self { energy: energy / largest.max(1.0), forces, stress, allowed })
-    }
-
-    pub(super) fn holds(&self) -> bool {
-        [self.energy, self.forces, self.stress].iter().all(|error| *error <= self.allowed)
+        let energy = energy / largest.max(1.0);
+        let agreement = Self { energy, forces, stress, allowed };
+        let holds = [energy, forces, stress].iter().all(|error| *error <= allowed);
+        if holds { Ok(agreement) } else { Err(LoadError::Disagrees(agreement)) }
     }
 }
 

@@ -74,12 +74,12 @@ impl Operation {
         }
     }
 
-    fn fits(&self, line: usize) -> bool {
+    fn fits<T: Real>(&self) -> bool {
         match self {
             Self::Atomwise(steps) => steps.iter().all(Step::fits),
-            Self::Convolution(spec) => spec.fits(line),
+            Self::Convolution(spec) => spec.fits(padded::<T>(1)),
             Self::Polynomial(spec) => spec.fits(),
-            Self::Product(spec) => spec.fits(),
+            Self::Product(spec) => Product::takes::<T>() && spec.fits(),
             Self::Forces(Forces { output }) => (output.components, output.channels) == (1, Forces::CHANNELS),
         }
     }
@@ -102,7 +102,7 @@ pub struct Kernel {
 impl Kernel {
     /// Panics if the shapes do not agree.
     pub fn new<T: Real>(mut operation: Operation) -> Self {
-        assert!(operation.fits(padded::<T>(1)), "the shapes of a kernel do not agree");
+        assert!(operation.fits::<T>(), "the shapes of a kernel do not agree");
         let (mut width, mut channels) = (0, 0);
         for (view, _) in operation.views() {
             assert!(view.first + view.channels <= view.stride && view.offset.is_multiple_of(View::ALIGNMENT));

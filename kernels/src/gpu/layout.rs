@@ -114,7 +114,14 @@ pub struct Input<T> {
 
 impl<T: Real> Input<T> {
     /// Takes each atom's head and element, where its edges begin and where the last one's end, and the edges.
-    pub fn new(kinds: &[[usize; 2]], offsets: &[usize], edges: impl ExactSizeIterator<Item = Edge<T>>) -> Self {
+    ///
+    /// `order` names every atom once. The edges that point at an atom are summed in that order of their centres.
+    pub fn new(
+        kinds: &[[usize; 2]],
+        offsets: &[usize],
+        edges: impl ExactSizeIterator<Item = Edge<T>>,
+        order: impl Iterator<Item = usize>,
+    ) -> Self {
         let (atoms, count) = (kinds.len(), edges.len());
         assert!(offsets.len() == atoms + 1 && offsets.is_sorted() && offsets[0] == 0 && offsets[atoms] == count);
         let first = HEADER + ATOM * (atoms + 1);
@@ -124,17 +131,21 @@ impl<T: Real> Input<T> {
             indices.extend([offset, head, element].map(|n| n as u32));
         }
         indices.resize(first + EDGE * count, 0);
-        let (mut geometry, mut next, mut pieces) = (vec![T::zero(); GEOMETRY * bucket(count)], offsets.to_vec(), 0);
+        let (mut geometry, mut pieces) = (vec![T::zero(); GEOMETRY * bucket(count)], 0);
         for ((index, edge), record) in edges.enumerate().zip(geometry.chunks_exact_mut(GEOMETRY)) {
-            let neighbour = edge.neighbour as usize;
-            assert!(next[neighbour] < offsets[neighbour + 1], "a pair is listed from one end only");
+            assert!((edge.neighbour as usize) < atoms);
             indices[first + EDGE * index..][..2].copy_from_slice(&[edge.neighbour, edge.piece]);
-            indices[first + EDGE * next[neighbour] + 2] = index as u32;
-            next[neighbour] += 1;
             pieces = pieces.max(edge.piece as usize + 1);
             record[..LENGTH].copy_from_slice(&edge.direction);
             record[LENGTH..GRADIENT].copy_from_slice(&[edge.length, edge.fraction, edge.rate].map(T::from_f64));
         }
+        let mut next = offsets.to_vec();
+        for index in order.flat_map(|atom| offsets[atom]..offsets[atom + 1]) {
+            let neighbour = indices[first + EDGE * index] as usize;
+            indices[first + EDGE * next[neighbour] + 2] = index as u32;
+            next[neighbour] += 1;
+        }
+        assert!(next[..atoms] == offsets[1..], "a pair is listed from one end only");
         let kinds = [0, 1].map(|axis| kinds.iter().map(|kind| kind[axis] + 1).max().unwrap_or(1));
         Self { indices, geometry, kinds, pieces, layers: Vec::new(), table: 0 }
     }

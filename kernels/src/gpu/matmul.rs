@@ -22,7 +22,7 @@ use super::layout::View;
 /// The rows that the tiling is chosen for. Being odd, it has the kernel mask the rows beyond the last.
 const TYPICAL_ROWS: usize = 511;
 
-/// `output = input W`, for a row-major matrix. Both views are whole arrays.
+/// `output = input W`, in float32, for a row-major matrix. Both views are whole arrays.
 #[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Product {
@@ -40,6 +40,11 @@ pub(super) struct Operands<'a> {
 }
 
 impl Product {
+    /// Whether there is one for numbers of type `T`. With CUDA, cubek refuses float64.
+    pub fn takes<T>() -> bool {
+        size_of::<T>() == size_of::<f32>()
+    }
+
     pub(super) fn fits(&self) -> bool {
         self.input.components == self.output.components
             && [self.input, self.output].iter().all(|view| view.channels == view.stride)

@@ -48,7 +48,8 @@ impl<T: Real> Builder<'_, T> {
             let maps = &terms.iter().map(|&(_, map)| map).collect::<Vec<_>>();
             let (weights, lookup) = weights::stacked(folded.program, maps, output.channels, backward);
             let (input, target) = if backward { (gradient_of(output), gradient_of(block)) } else { (block, output) };
-            if lookup.head + lookup.element > 0 || input.channels.min(target.channels) < PRODUCT_CHANNELS {
+            let (shared, channels) = (lookup.head + lookup.element == 0, input.channels.min(target.channels));
+            if !(Product::takes::<T>() && shared && channels >= PRODUCT_CHANNELS) {
                 self.step_with(weights, Action::Linear(lookup), &[input], target);
             } else if self.adds(target) {
                 let output = self.array(target.components, target.channels);

@@ -43,6 +43,8 @@ pub enum CudaError {
         "NVRTC {compiler} is newer than the driver, which runs CUDA {driver}; update the driver, or set CUDA_PATH to a toolkit no newer than {driver}"
     )]
     OldDriver { driver: Version, compiler: Version },
+    #[error("NVRTC {compiler} does not compile for sm_{architecture}; set CUDA_PATH to a toolkit that does")]
+    Architecture { compiler: Version, architecture: i32 },
     #[error("NVRTC cannot compile a kernel: {0}")]
     Compilation(String),
 }
@@ -99,15 +101,32 @@ pub fn open(index: usize) -> Result<(Device, String), CudaError> {
     }
     let context = CudaContext::new(index)?;
     let ((major, minor), (free, total)) = (context.compute_capability()?, context.mem_get_info()?);
+    let architecture = 10 * major + minor;
+    if !architectures()?.contains(&architecture) {
+        return Err(CudaError::Architecture { compiler, architecture });
+    }
     let [free_gb, total_gb] = [free, total].map(|bytes| bytes as f64 / 1e9);
-    let description = format!("{}; sm_{major}{minor}, {free_gb:.1} of {total_gb:.1} GB free", context.name()?);
+    let description = format!("{}; sm_{architecture}, {free_gb:.1} of {total_gb:.1} GB free", context.name()?);
     configure();
     let client =
         guarded(|| runtime::in_order(CudaRuntime::client(&CudaDevice::new(index)))).map_err(CudaError::Driver)?;
-    Ok((
-        Device { client, reports: Default::default(), memory: (SHARE * free as f64) as usize, tf32: false },
-        description,
-    ))
+    // CubeCL denies float64 here for the sake of its matrix products, which we take in float32 alone. Its limit on a
+    // buffer, a quarter of the memory, is for pools that we do not use.
+    let (reports, memory) = (Default::default(), (SHARE * free as f64) as usize);
+    Ok((Device { client, reports, has_float64: true, buffer_limit: usize::MAX, memory, tf32: false }, description))
+}
+
+/// Those that NVRTC compiles for, such as 90. It must be there.
+fn architectures() -> Result<Vec<i32>, CudaError> {
+    let mut count = 0;
+    // SAFETY: the first call writes one integer, and the second as many as that says.
+    let found = unsafe {
+        nvrtc::sys::nvrtcGetNumSupportedArchs(&mut count).result().and_then(|()| {
+            let mut all = vec![0; count as usize];
+            nvrtc::sys::nvrtcGetSupportedArchs(all.as_mut_ptr()).result().map(|()| all)
+        })
+    };
+    found.map_err(|_| CudaError::NoCompiler)
 }
 
 /// Emits one of our kernels as CUDA, and has NVRTC compile it for an architecture such as 90. It needs no driver.

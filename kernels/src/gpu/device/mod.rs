@@ -35,6 +35,9 @@ struct Reports {
 pub struct Device {
     client: Box<dyn Client>,
     reports: Arc<Reports>,
+    has_float64: bool,
+    /// The most bytes that its driver allows a buffer.
+    buffer_limit: usize,
     /// The bytes that it may hold.
     pub memory: usize,
     /// Whether float32 matrix products may round their factors to TF32.
@@ -63,7 +66,7 @@ fn guarded<V>(work: impl FnOnce() -> V) -> Result<V, String> {
 impl Device {
     /// Whether it computes in float64.
     pub fn has_float64(&self) -> bool {
-        self.client.has_float64()
+        self.has_float64
     }
 
     /// Whether it has matrix products in TF32.
@@ -73,7 +76,7 @@ impl Device {
 
     /// The bytes of the largest buffer. Kernels index with 32 bits.
     pub fn largest_buffer(&self) -> usize {
-        self.client.largest_buffer().min(self.memory).min(u32::MAX as usize * size_of::<f32>())
+        self.buffer_limit.min(self.memory).min(u32::MAX as usize * size_of::<f32>())
     }
 
     /// Runs `work` on the device's own thread, where nothing comes between the commands that it queues.

@@ -24,9 +24,7 @@ pub(super) struct Bindings<'a> {
 pub(super) type Reading<'a> = Pin<Box<dyn Future<Output = Result<Vec<Bytes>, ServerError>> + Send + 'a>>;
 
 pub(super) trait Client: Send + Sync {
-    fn has_float64(&self) -> bool;
     fn has_tf32(&self) -> bool;
-    fn largest_buffer(&self) -> usize;
     fn exclusive(&self, work: Box<dyn FnOnce() + Send + '_>);
     /// The bytes in use, and those together with the ones kept for reuse.
     fn usage(&self) -> Result<[usize; 2], ServerError>;
@@ -69,16 +67,8 @@ fn whole<R: Runtime>(handle: &Handle, number: StorageType) -> ArrayArg<R> {
 }
 
 impl<R: Runtime> Client for ComputeClient<R> {
-    fn has_float64(&self) -> bool {
-        self.properties().supports_type(ElemType::Float(FloatKind::F64))
-    }
-
     fn has_tf32(&self) -> bool {
         self.features().matmul.cmma.iter().any(|product| product.a_type == ElemType::Float(FloatKind::TF32).into())
-    }
-
-    fn largest_buffer(&self) -> usize {
-        self.properties().memory.max_page_size as usize
     }
 
     fn exclusive(&self, work: Box<dyn FnOnce() + Send + '_>) {
@@ -115,7 +105,7 @@ impl<R: Runtime> Client for ComputeClient<R> {
             let operands = Operands { arena: buffers[0], weights: buffers[1], atoms, rows, number };
             // SAFETY: the caller vouches for the buffers.
             let launched = unsafe {
-                match tf32 && single {
+                match tf32 {
                     true => product.launch::<R, SimpleAlgorithm>(self, &operands),
                     false => product.launch::<R, SimpleUnitAlgorithm>(self, &operands),
                 }

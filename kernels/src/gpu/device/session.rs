@@ -1,9 +1,13 @@
 //! Giving a device its buffers and its work. Launches are unchecked on the device, so their sizes are checked here.
 #![allow(unsafe_code)]
 
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::Duration;
+
 use bytemuck::Pod;
-use cubecl::future::block_on;
-use cubecl::server::{Handle, ServerError};
+use cubecl::server::{Handle, IoError, ServerError};
 
 use super::runtime::{Bindings, Reading};
 use super::{Device, DeviceFault, guarded};
@@ -32,21 +36,47 @@ pub struct Launch {
 
 /// Results that are on their way.
 pub struct Pending<'a> {
-    device: &'a Device,
-    reading: Reading<'a>,
+    pub(super) device: &'a Device,
+    pub(super) reading: Reading<'a>,
+}
+
+/// How often a wait looks whether the device is still there. wgpu never answers a read of one that is lost.
+const WATCH: Duration = Duration::from_millis(100);
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
 }
 
 impl Pending<'_> {
-    /// Waits for the device.
+    /// Waits for the device, or for its loss.
     pub fn wait<T: Pod>(self) -> Result<Vec<T>, DeviceFault> {
-        let Self { device, reading } = self;
-        let read = guarded(|| block_on(reading).map(|parts| bytemuck::pod_collect_to_vec(&parts[0])).map_err(lost));
+        let (Self { device, mut reading }, waker) = (self, Waker::from(Arc::new(Unpark(thread::current()))));
+        let read = guarded(|| {
+            loop {
+                if let Poll::Ready(parts) = reading.as_mut().poll(&mut Context::from_waker(&waker)) {
+                    return Ok(bytemuck::pod_collect_to_vec(&parts.map_err(fault)?[0]));
+                }
+                device.check()?;
+                thread::park_timeout(WATCH);
+            }
+        });
         device.record(read.unwrap_or_else(|reason| Err(DeviceFault::Lost(reason))))
     }
 }
 
-fn lost(error: ServerError) -> DeviceFault {
-    DeviceFault::Lost(error.to_string())
+fn fault(error: ServerError) -> DeviceFault {
+    // With CUDA, the launch of a matrix product allocates a few bytes of its own.
+    fn lacks_memory(error: &ServerError) -> bool {
+        match error {
+            ServerError::ServerUnhealthy { errors, .. } => !errors.is_empty() && errors.iter().all(lacks_memory),
+            other => matches!(other, ServerError::Io(IoError::BufferTooBig { .. })),
+        }
+    }
+    if lacks_memory(&error) { DeviceFault::OutOfMemory } else { DeviceFault::Lost(error.to_string()) }
 }
 
 /// The sole use of a device.
@@ -57,13 +87,13 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     /// The memory that is taken from the driver, with that of dropped buffers.
     pub fn bytes_held(&self) -> Result<usize, DeviceFault> {
-        Ok(self.device.client.usage().map_err(lost)?[1])
+        Ok(self.device.client.usage().map_err(fault)?[1])
     }
 
     /// Returns the memory of dropped buffers to the driver.
     pub fn free_unused(&self) -> Result<(), DeviceFault> {
         self.device.client.free_unused();
-        self.device.client.flush().map_err(lost)
+        self.device.client.flush().map_err(fault)
     }
 
     /// A buffer that holds anything.
@@ -78,7 +108,7 @@ impl<'a> Session<'a> {
     }
 
     fn reserve(&self, bytes: usize, create: impl FnOnce() -> Handle) -> Result<Buffer, DeviceFault> {
-        let [used, held] = self.device.client.usage().map_err(lost)?;
+        let [used, held] = self.device.client.usage().map_err(fault)?;
         if bytes > self.device.largest_buffer() || used + bytes > self.device.memory {
             return Err(DeviceFault::OutOfMemory);
         }
@@ -88,7 +118,7 @@ impl<'a> Session<'a> {
         // Other processes may have taken the memory that was free at the start.
         match (guarded(create), self.device.take_error()) {
             (Ok(handle), Ok(())) => return Ok(Buffer(handle)),
-            (_, Err(fault @ DeviceFault::Lost(_))) => return Err(fault),
+            (_, Err(loss @ DeviceFault::Lost(_))) => return Err(loss),
             (Err(reason), _) if !reason.contains("CallError") => return Err(DeviceFault::Lost(reason)),
             (failed, _) => drop(failed),
         }
@@ -135,7 +165,7 @@ impl<'a> Session<'a> {
         let [start, size] = [results.offset, results.width()].map(|width| (rows * width * size_of::<T>()) as u64);
         let reading = client.read(arena.0.clone().offset_start(start).offset_end(arena.0.size() - start - size));
         // Through wgpu, a read succeeds even after a launch that failed.
-        client.flush().map_err(lost)?;
+        client.flush().map_err(fault)?;
         self.device.take_error().map(|()| Pending { device: self.device, reading })
     }
 }

@@ -84,13 +84,17 @@ impl Adapter {
         device.set_device_lost_callback(move |reason, text| drop(losses.lost.set(format!("{reason:?} {text}"))));
         let setup = WgpuSetup { backend: adapter.get_info().backend, instance, adapter, device: device.clone(), queue };
         let client = WgpuRuntime::client(&init_device(setup, RuntimeOptions::default()));
-        Ok((Device { client: runtime::in_order(client), reports, memory: MEMORY, tf32: false }, device))
+        let (has_float64, buffer_limit) =
+            (device.features().contains(Features::SHADER_F64), client.properties().memory.max_page_size as usize);
+        let client = runtime::in_order(client);
+        Ok((Device { client, reports, has_float64, buffer_limit, memory: MEMORY, tf32: false }, device))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::gpu::Pending;
 
     #[test]
     fn a_destroyed_device_is_lost_for_good() {
@@ -106,8 +110,13 @@ mod tests {
             })
         };
         assert_eq!(work(), Ok(()));
-        handle.destroy();
-        drop(handle.poll(wgpu::PollType::wait_indefinitely()));
+        let unanswered = Pending { device: &device, reading: Box::pin(std::future::pending()) };
+        std::thread::scope(|scope| {
+            let waiting = scope.spawn(|| unanswered.wait::<f32>());
+            handle.destroy();
+            drop(handle.poll(wgpu::PollType::wait_indefinitely()));
+            assert!(matches!(waiting.join().unwrap(), Err(DeviceFault::Lost(_))));
+        });
         assert!(matches!([work(), work()], [Err(DeviceFault::Lost(_)), Err(DeviceFault::Lost(_))]));
     }
 }
