@@ -92,11 +92,10 @@ def test_wrong_results_are_refused_and_tf32_is_only_on_request(driver, option):
     assert "on device cuda:0: it disagrees with the CPU" in result.stderr
     assert 0 < result.stderr.count("driver: a launch") <= 100
     assert ("a module with TF32" in result.stderr) == (option == "--tf32")
-
-
-def test_no_memory_for_a_launch_is_no_loss(driver):
-    result = run("serve", "--listen=127.0.0.1:0", "--model", WIDE, "--device=cuda", **driver, DRIVER_LAUNCHES=1)
-    assert "on device cuda:0: it is out of memory" in result.stderr
+    # A launch that lacked memory would count as the loss of the device. The first one copies the table into place.
+    _, before, during = result.stderr.split("driver: a launch", 2)
+    assert "an allocation" in before
+    assert "an allocation" not in during
 
 
 def test_auto_takes_cuda_and_leaves_it_when_it_disagrees(driver, tmp_path):

@@ -89,16 +89,19 @@ def test_doctor():
 
 @needs_gpu
 def test_models_share_a_device():
-    options = [f"--model={name}={FIXTURES}/mace/{name}.model" for name in ["one-layer", "chebyshev"]]
-    with serve(*options, "--device", GPU) as gpu, serve(*options, "--device=cpu") as cpu:
+    names = ["one-layer", "chebyshev"]
+    options = [f"--model={name}={FIXTURES}/mace/{name}.model" for name in names]
 
-        def evaluate(server, seed):
-            atoms = rattled(silicon() * (1 + seed % 3), seed=seed)
-            return mlipd.Client(server.address).evaluate([atoms], ["one-layer", "chebyshev"][seed % 2])[0]
+    def evaluate(server, seed):
+        atoms = rattled(silicon() * (1 + seed % 3), seed=seed)
+        return mlipd.Client(server.address).evaluate([atoms], names[seed % 2])[0]
 
-        with ThreadPoolExecutor(8) as pool:
-            for seed, found in enumerate(pool.map(evaluate, [gpu] * 60, range(60))):
-                assert_same(found, evaluate(cpu, seed), 1e-5)
+    with serve(*options, "--device", GPU) as both, ThreadPoolExecutor(8) as pool:
+        found = list(pool.map(evaluate, [both] * 60, range(60)))
+    for first, option in enumerate(options):
+        with serve(option, "--device", GPU) as alone:
+            for seed in range(first, 60, 2):
+                assert_same(found[seed], evaluate(alone, seed))
 
 
 @needs_gpu

@@ -177,11 +177,8 @@ impl Kernel {
             geometry: builder.output_array(float).into(),
         };
         run::expand::<F>(&mut builder.scope, batch, Ref(&self.operation), self.lanes);
-        builder.build(self.settings())
-    }
-
-    pub(super) fn settings(&self) -> KernelSettings {
-        KernelSettings::default().cube_dim(CubeDim::new_1d(self.lanes as u32)).kernel_name(self.operation.name())
+        let cube = CubeDim::new_1d(self.lanes as u32);
+        builder.build(KernelSettings::default().cube_dim(cube).kernel_name(self.operation.name()))
     }
 }
 

@@ -18,6 +18,7 @@ mod kernel;
 mod layout;
 mod matmul;
 mod polynomial;
+mod task;
 
 pub use activation::Function;
 pub use atomwise::{Action, Step};

@@ -4,8 +4,8 @@
 use std::fmt;
 
 use cubecl::cuda::{CudaCompiler, CudaDevice, CudaRuntime, install};
-use cubecl::prelude::{CubeKernel, KernelMetadata};
-use cubecl::{Compiler, ExecutionMode, Runtime};
+use cubecl::prelude::KernelMetadata;
+use cubecl::{Compiler, CubeTask, ExecutionMode, Runtime};
 use cudarc::driver::{CudaContext, DriverError};
 use cudarc::{driver, nvrtc};
 
@@ -135,8 +135,8 @@ pub fn ptx(kernel: &Kernel, architecture: u32) -> Result<String, CudaError> {
     configure();
     let mut options = <CudaCompiler as Compiler>::CompilationOptions::default();
     options.supports_features.grid_constants = true;
-    let source = CudaCompiler::default()
-        .compile(kernel.define(), &options, ExecutionMode::Unchecked, kernel.address_type())
+    let compiled = kernel
+        .compile(&mut CudaCompiler::default(), &options, ExecutionMode::Unchecked, kernel.address_type())
         .map_err(|error| CudaError::Compilation(error.to_string()))?;
     let settings = nvrtc::CompileOptions {
         include_paths: [install::include_path(), install::cccl_include_path()]
@@ -145,7 +145,7 @@ pub fn ptx(kernel: &Kernel, architecture: u32) -> Result<String, CudaError> {
         options: vec![format!("--gpu-architecture=sm_{architecture}")],
         ..Default::default()
     };
-    match nvrtc::compile_ptx_with_opts(source.to_string(), settings) {
+    match nvrtc::compile_ptx_with_opts(compiled.source, settings) {
         Ok(ptx) => Ok(ptx.to_src()),
         Err(nvrtc::CompileError::CompileError { log, .. }) => Err(CudaError::Compilation(log.to_string_lossy().into())),
         Err(other) => Err(CudaError::Compilation(other.to_string())),

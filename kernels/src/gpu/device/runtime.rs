@@ -61,9 +61,9 @@ fn grid(cubes: usize) -> CubeCount {
     CubeCount::Static(cubes.div_ceil(lines) as u32, lines as u32, 1)
 }
 
-fn whole<R: Runtime>(handle: &Handle, number: StorageType) -> ArrayArg<R> {
+fn words_of<R: Runtime>(handle: &Handle) -> ArrayArg<R> {
     // SAFETY: the length is the buffer's own.
-    unsafe { ArrayArg::from_raw_parts(handle.clone(), handle.size() as usize / number.size()) }
+    unsafe { ArrayArg::from_raw_parts(handle.clone(), handle.size() as usize / size_of::<u32>()) }
 }
 
 impl<R: Runtime> Client for ComputeClient<R> {
@@ -93,15 +93,14 @@ impl<R: Runtime> Client for ComputeClient<R> {
     }
 
     fn copy(&self, from: &Handle, to: &Handle, start: usize, words: usize) {
-        let [from, to] = [from, to].map(|handle| whole(handle, AddressType::U32.unsigned_type()));
+        let [from, to] = [from, to].map(words_of);
         copy::launch(self, grid(words.div_ceil(256)), CubeDim::new_1d(256), from, to, start as u32, words as u32);
     }
 
     unsafe fn launch(&self, kernel: &Kernel, bindings: &Bindings, tf32: bool) -> Result<(), String> {
         let &Bindings { buffers, atoms, rows } = bindings;
-        let single = kernel.precision == size_of::<f32>();
-        let number = ElemType::Float(if single { FloatKind::F32 } else { FloatKind::F64 }).into();
         if let Operation::Product(product) = kernel.operation() {
+            let number = ElemType::Float(FloatKind::F32).into();
             let operands = Operands { arena: buffers[0], weights: buffers[1], atoms, rows, number };
             // SAFETY: the caller vouches for the buffers.
             let launched = unsafe {
@@ -112,13 +111,10 @@ impl<R: Runtime> Client for ComputeClient<R> {
             };
             return launched.map_err(|error| format!("{error:?}"));
         }
-        let mut launcher = KernelLauncher::<R>::new(kernel.settings());
-        let types = [number, number, number, AddressType::U32.unsigned_type(), number];
-        for (handle, number) in buffers.into_iter().zip(types) {
-            launcher.register_array(whole(handle, number), Type::new(number));
-        }
         // SAFETY: the caller vouches for the buffers, and every loop has a bound.
-        unsafe { launcher.launch_unchecked(grid(kernel.cubes(atoms)), kernel.clone(), self) };
+        unsafe {
+            self.launch_unchecked(Box::new(kernel.clone()), grid(kernel.cubes(atoms)), kernel.arguments(buffers))
+        };
         Ok(())
     }
 

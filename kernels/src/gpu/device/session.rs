@@ -7,7 +7,7 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use bytemuck::Pod;
-use cubecl::server::{Handle, IoError, ServerError};
+use cubecl::server::{Handle, ServerError};
 
 use super::runtime::{Bindings, Reading};
 use super::{Device, DeviceFault, guarded};
@@ -58,7 +58,7 @@ impl Pending<'_> {
         let read = guarded(|| {
             loop {
                 if let Poll::Ready(parts) = reading.as_mut().poll(&mut Context::from_waker(&waker)) {
-                    return Ok(bytemuck::pod_collect_to_vec(&parts.map_err(fault)?[0]));
+                    return Ok(bytemuck::pod_collect_to_vec(&parts.map_err(lost)?[0]));
                 }
                 device.check()?;
                 thread::park_timeout(WATCH);
@@ -68,15 +68,8 @@ impl Pending<'_> {
     }
 }
 
-fn fault(error: ServerError) -> DeviceFault {
-    // With CUDA, the launch of a matrix product allocates a few bytes of its own.
-    fn lacks_memory(error: &ServerError) -> bool {
-        match error {
-            ServerError::ServerUnhealthy { errors, .. } => !errors.is_empty() && errors.iter().all(lacks_memory),
-            other => matches!(other, ServerError::Io(IoError::BufferTooBig { .. })),
-        }
-    }
-    if lacks_memory(&error) { DeviceFault::OutOfMemory } else { DeviceFault::Lost(error.to_string()) }
+fn lost(error: ServerError) -> DeviceFault {
+    DeviceFault::Lost(error.to_string())
 }
 
 /// The sole use of a device.
@@ -87,13 +80,13 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     /// The memory that is taken from the driver, with that of dropped buffers.
     pub fn bytes_held(&self) -> Result<usize, DeviceFault> {
-        Ok(self.device.client.usage().map_err(fault)?[1])
+        Ok(self.device.client.usage().map_err(lost)?[1])
     }
 
     /// Returns the memory of dropped buffers to the driver.
     pub fn free_unused(&self) -> Result<(), DeviceFault> {
         self.device.client.free_unused();
-        self.device.client.flush().map_err(fault)
+        self.device.client.flush().map_err(lost)
     }
 
     /// A buffer that holds anything.
@@ -108,7 +101,7 @@ impl<'a> Session<'a> {
     }
 
     fn reserve(&self, bytes: usize, create: impl FnOnce() -> Handle) -> Result<Buffer, DeviceFault> {
-        let [used, held] = self.device.client.usage().map_err(fault)?;
+        let [used, held] = self.device.client.usage().map_err(lost)?;
         if bytes > self.device.largest_buffer() || used + bytes > self.device.memory {
             return Err(DeviceFault::OutOfMemory);
         }
@@ -165,7 +158,7 @@ impl<'a> Session<'a> {
         let [start, size] = [results.offset, results.width()].map(|width| (rows * width * size_of::<T>()) as u64);
         let reading = client.read(arena.0.clone().offset_start(start).offset_end(arena.0.size() - start - size));
         // Through wgpu, a read succeeds even after a launch that failed.
-        client.flush().map_err(fault)?;
+        client.flush().map_err(lost)?;
         self.device.take_error().map(|()| Pending { device: self.device, reading })
     }
 }
