@@ -51,6 +51,8 @@ def threads() -> Iterator[Comparison]:
 
 
 def instruction_sets() -> Iterator[Comparison]:
+    if "avx512f" not in Path("/proc/cpuinfo").read_text():
+        return
     for label, model in models().items():
         with (
             mlipd.local_server(model) as best,

@@ -30,10 +30,10 @@ SMALL = FIXTURES / "mace/one-layer.model"
 @pytest.mark.parametrize("architecture", ["80", "90"])
 @pytest.mark.parametrize("source", ["7net-0", MPA], ids=["7net-0", "mpa-0-shape"])
 def test_every_kernel_compiles_and_float32_spills_nothing(tmp_path, source, architecture, dtype):
-    result = run("doctor", "--model", source, "--dtype", dtype, "--ptx", architecture, tmp_path)
+    result = run("doctor", "--model", source, "--dtype", dtype, "--ptx", architecture, tmp_path / "new")
     assert result.returncode == 0, result.stderr
     worst = {}
-    for path in sorted(tmp_path.glob("*.ptx")):
+    for path in sorted(tmp_path.glob("new/*.ptx")):
         assert not re.search(r"\b(atom|red)\.", path.read_text()), "an atomic"
         command = [PTXAS, "--verbose", f"--gpu-name=sm_{architecture}", path, "--output-file", path.with_suffix(".o")]
         report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
@@ -75,7 +75,7 @@ def driver(tmp_path_factory):
         ("cuda:2", {"DRIVER_GPUS": 2}, "the last device of that kind is cuda:1"),
         ("cuda", {"DRIVER_VERSION": 12040}, "NVRTC 13.0 is newer than the driver, which runs CUDA 12.4"),
         ("cuda", {"DRIVER_MAJOR": 7}, "NVRTC 13.0 does not compile for sm_70"),
-        pytest.param("cuda", {"CUDA_PATH": "/nowhere"}, "install mlipd[cuda]", marks=without_driver),
+        pytest.param("cuda", {"CUDA_PATH": "/nowhere"}, 'CUDA_PATH is "/nowhere"', marks=without_driver),
     ],
 )
 def test_what_is_missing_is_named(driver, device, variables, message):

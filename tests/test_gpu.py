@@ -53,6 +53,13 @@ def test_the_variable_is_the_default_and_the_flag_wins(tmp_path):
         assert mlipd.Client(address).models()
 
 
+@pytest.mark.parametrize("size", ["6", "much", "-1GB", ""])
+def test_memory_needs_a_number_and_a_unit(size):
+    result = run("serve", f"--gpu-memory={size}")
+    assert result.returncode == 2
+    assert "such as 6GB" in result.stderr
+
+
 def test_wgpu_without_a_driver(tmp_path):
     result = run("serve", "--device=wgpu", VK_ICD_FILENAMES=tmp_path / "none.json")
     assert result.returncode == 1
@@ -61,7 +68,7 @@ def test_wgpu_without_a_driver(tmp_path):
 
 @needs_gpu
 def test_what_a_device_cannot_do_is_refused():
-    for option, message in [("--tf32", "it has no TF32"), ("--gpu-memory=1kB", "it is out of memory")]:
+    for option, message in [("--tf32", "it has no TF32"), ("--gpu-memory=1kB", "it is out of memory.*--gpu-memory")]:
         with pytest.raises(mlipd.ServerError, match=f"{GPU}: {message}"):
             serve("--model", SMALL, "--device", GPU, option)
 
@@ -131,6 +138,29 @@ def test_a_small_memory_splits_batches_and_refuses_only_what_is_too_large_alone(
     with serve(*options) as server:
         for found, expected in zip(results, mlipd.Client(server.address).evaluate(structures), strict=True):
             assert_same(found, expected)
+
+
+@needs_gpu
+def test_what_is_too_large_for_one_device_goes_to_another(tmp_path):
+    log, options = tmp_path / "log", ["--model", SMALL, "--device", GPU, "--device=cpu", "--gpu-memory=2MB"]
+    with logged(log, *options, log="mlipd=debug") as address:
+        first, *others = mlipd.Client(address).evaluate([dense(7, 7, 7)] * 12)
+    assert f'out of memory device="{GPU}"' in log.read_text()
+    for other in others:
+        assert_same(first, other)
+
+
+@needs_gpu
+def test_the_software_device_refuses_what_would_cut_its_loops_short():
+    def crowded(side):
+        return Atoms("H", cell=[side, side * 1.01, side * 0.99], pbc=True)
+
+    with serve("--model", MPA, "--device", GPU) as gpu, serve("--model", MPA, "--device=cpu") as cpu:
+        within, beyond = mlipd.Client(gpu.address).evaluate([crowded(0.632), crowded(0.6)], return_exceptions=True)
+        [expected] = mlipd.Client(cpu.address).evaluate([crowded(0.632)])
+    np.testing.assert_allclose(within.stress[:3], expected.stress[:3], rtol=1e-3)
+    with pytest.raises(mlipd.LimitError, match=rf"{GPU}: an atom has 4\d+ neighbours, more than its limit of 3\d+"):
+        raise beyond
 
 
 @needs_gpu

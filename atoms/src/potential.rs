@@ -27,6 +27,10 @@ pub enum DeviceError {
     /// A smaller batch may fit.
     #[error("it is out of memory")]
     OutOfMemory,
+    /// One structure is at fault, and the others can be served.
+    #[error("an atom has {neighbours} neighbours, more than its limit of {limit}")]
+    #[allow(missing_docs)]
+    TooDense { neighbours: usize, limit: usize },
     /// It will give no more.
     #[error("it has failed: {0}")]
     Lost(String),

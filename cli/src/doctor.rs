@@ -1,7 +1,7 @@
 //! `mlipd doctor`
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -30,7 +30,7 @@ pub struct Arguments {
     #[command(flatten)]
     compute: Compute,
     /// Only have NVRTC compile the model's kernels for an architecture such as 90, into files of PTX
-    #[arg(long, hide = true, num_args = 2, value_names = ["ARCHITECTURE", "FOLDER"])]
+    #[arg(long, num_args = 2, value_names = ["ARCHITECTURE", "FOLDER"])]
     ptx: Vec<String>,
 }
 
@@ -40,10 +40,9 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         source.load().map(|model| Arc::new(model.program)).with_context(|| format!("cannot load the model {source}"))
     };
     if let [architecture, folder] = &arguments.ptx[..] {
-        for (index, (name, ptx)) in gpu::ptx(&*load()?, compute.dtype, architecture.parse()?)?.into_iter().enumerate() {
-            std::fs::write(PathBuf::from(folder).join(format!("{index:03}-{name}.ptx")), ptx)?;
-        }
-        return Ok(());
+        let number = architecture.trim_start_matches("sm_").parse().ok();
+        let number = number.with_context(|| format!("{architecture:?} is no architecture; give one such as 90"))?;
+        return write_ptx(&*load()?, compute.dtype, number, Path::new(folder));
     }
     compute.start()?;
     let mut out = io::stdout();
@@ -61,6 +60,15 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         }
     }
     ensure!(failed.is_empty(), "the self-test failed on {}", failed.join(", "));
+    Ok(())
+}
+
+fn write_ptx(program: &Program, precision: Precision, architecture: u32, folder: &Path) -> anyhow::Result<()> {
+    let failure = || format!("cannot write to {}", folder.display());
+    std::fs::create_dir_all(folder).with_context(failure)?;
+    for (index, (name, ptx)) in gpu::ptx(program, precision, architecture)?.into_iter().enumerate() {
+        std::fs::write(folder.join(format!("{index:03}-{name}.ptx")), ptx).with_context(failure)?;
+    }
     Ok(())
 }
 

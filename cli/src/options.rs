@@ -36,8 +36,8 @@ pub struct Compute {
     #[arg(long, value_name = "N", default_value_t = Limits::new(1).edges)]
     max_edges: usize,
     /// The most memory to use on each GPU, such as 6GB [default: 80% of what is free with CUDA, 2GiB with wgpu]
-    #[arg(long, value_name = "SIZE")]
-    gpu_memory: Option<ByteSize>,
+    #[arg(long, value_name = "SIZE", value_parser = bytes)]
+    gpu_memory: Option<usize>,
     /// Let CUDA round the factors of float32 matrix products to 10 bits
     #[arg(long)]
     tf32: bool,
@@ -49,6 +49,11 @@ pub struct Compute {
 /// As clap's own `env`, the variable would count as given, and conflict with `--server`.
 fn default_device() -> OsString {
     std::env::var_os("MLIPD_DEVICE").filter(|text| !text.is_empty()).unwrap_or("auto".into())
+}
+
+fn bytes(text: &str) -> Result<usize, &'static str> {
+    let size = text.parse::<ByteSize>().ok().filter(|_| text.ends_with(char::is_alphabetic));
+    size.map(|size| size.as_u64() as usize).ok_or("give a number with a unit, such as 6GB or 512MiB")
 }
 
 fn milliseconds(text: &str) -> Result<Duration, &'static str> {
@@ -71,7 +76,7 @@ impl Compute {
     }
 
     pub fn gpu_settings(&self) -> Settings {
-        Settings { memory: self.gpu_memory.map(|size| size.as_u64() as usize), tf32: self.tf32 }
+        Settings { memory: self.gpu_memory, tf32: self.tf32 }
     }
 
     /// Whether it may come to need NVRTC.

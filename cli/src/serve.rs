@@ -59,15 +59,13 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     for card in models.cards() {
         tracing::info!(
-            "model {:?}: {}, {} elements, cutoff {} Å, heads {:?}, {}, {}, threads: {}",
+            "model {:?}: {}, {} elements, cutoff {} Å, heads {:?}, {}",
             card.name,
             card.architecture,
             card.elements.len(),
             card.cutoff,
             card.heads,
             card.precision,
-            execution.instruction_set,
-            arguments.compute.threads(),
         );
     }
     runtime.block_on(async {

@@ -142,6 +142,7 @@ impl Execution {
             }
         }
         if self.devices.cpu || workers.is_empty() {
+            tracing::info!("model {model:?} on cpu: {}, threads: {}", self.instruction_set, limits.threads);
             let potential = cpu::potential(program.clone(), self.precision, self.instruction_set);
             workers.push(Worker { device: Choice::Cpu.to_string(), potential, limits, pace: Pace::Threads });
         }

@@ -1,6 +1,6 @@
 //! What can go wrong, and the gRPC code of each.
 
-use mlipd_atoms::{CardError, NeighbourError, Prediction};
+use mlipd_atoms::{CardError, DeviceError, NeighbourError, Prediction};
 use mlipd_engine::gpu::{self, Address, OpenError};
 use mlipd_models::source::SourceError;
 use mlipd_proto::MessageError;
@@ -33,6 +33,8 @@ pub enum RequestError {
     TooManyAtoms { atoms: usize, limit: usize },
     #[error("the structure, of {atoms} atoms, does not fit in the memory that this server has on device {device}")]
     OutOfMemory { atoms: usize, device: String },
+    #[error("the structure is beyond device {device}: {error}")]
+    Beyond { device: String, error: DeviceError },
     #[error("one of this server's devices has failed; try again, or try another server")]
     DeviceLost,
     #[error("the queue of model {0:?} is full; try again later")]
@@ -54,7 +56,7 @@ impl From<RequestError> for Status {
             Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
                 Code::ResourceExhausted
             }
-            TooManyAtoms { .. } | OutOfMemory { .. } => Code::ResourceExhausted,
+            TooManyAtoms { .. } | OutOfMemory { .. } | Beyond { .. } => Code::ResourceExhausted,
             UnknownModel { .. } => Code::NotFound,
             QueueFull(_) | DeviceLost => Code::Unavailable,
             Fault(_) => Code::Internal,

@@ -34,11 +34,14 @@ pub(super) struct Executor<T> {
     results: View,
     /// Of the arena.
     row_bytes: usize,
+    max_neighbours: usize,
 }
 
 impl<T: Real> Executor<T> {
     pub fn new(program: &Arc<Program>, gpu: &Arc<Gpu>) -> Result<Self, DeviceError> {
         let Plan { launches, layers, results, width } = Plan::<T>::new(program);
+        let limits = launches.iter().map(|(kernel, _)| kernel.max_neighbours(&gpu.device));
+        let max_neighbours = limits.fold(usize::MAX, usize::min);
         let launches = gpu.device.session(|session| {
             lock(&gpu.shared).arena = None;
             launches
@@ -48,7 +51,7 @@ impl<T: Real> Executor<T> {
         });
         let (launches, tables) = (launches.map_err(error)?, Mutex::new(Arc::new(Tables::new(program, &layers))));
         let (gpu, program, row_bytes) = (gpu.clone(), program.clone(), width * size_of::<T>());
-        Ok(Self { gpu, program, launches, layers, tables, results, row_bytes })
+        Ok(Self { gpu, program, launches, layers, tables, results, row_bytes, max_neighbours })
     }
 
     /// The atoms and edges of a batch that fits beside the weights and the tables.
@@ -117,6 +120,11 @@ impl<T: Real> Potential for Executor<T> {
         let largest = (bucket(atoms) * self.row_bytes).max(bucket(edges) * Input::<T>::EDGE_BYTES);
         if largest > self.gpu.device.largest_buffer() {
             return Err(DeviceError::OutOfMemory);
+        }
+        let mut counts =
+            batch.iter().flat_map(|system| (0..system.structure.atoms()).map(|atom| system.neighbours.of(atom).len()));
+        if let Some(neighbours) = counts.find(|&count| count > self.max_neighbours) {
+            return Err(DeviceError::TooDense { neighbours, limit: self.max_neighbours });
         }
         let (tables, mut team, mut rows) = (lock(&self.tables).clone(), Team::default(), Rows::<T>::default());
         team.resize(threads.min(tiles::work(atoms, edges) / tiles::TILE_WORK).max(1));

@@ -45,6 +45,8 @@ pub struct Loaded {
 pub enum LoadError {
     #[error("it has no float64; use float32, or another device")]
     NoFloat64,
+    #[error("it is out of memory, of which it may use {:.1} MB (--gpu-memory)", *.0 as f64 / 1e6)]
+    OutOfMemory(usize),
     #[error(transparent)]
     Device(#[from] DeviceError),
     #[error("it disagrees with the CPU: {0}")]
@@ -60,11 +62,15 @@ pub fn load(program: &Arc<Program>, precision: Precision, gpu: &Arc<Gpu>) -> Res
         gpu.has_models.store(true, Relaxed);
         Ok(Loaded { potential: Box::new(executor), batch_atoms, batch_edges, agreement })
     }
-    match precision {
+    let loaded = match precision {
         Precision::Float32 => load::<f32>(program, precision, gpu),
         Precision::Float64 if gpu.has(precision) => load::<f64>(program, precision, gpu),
         Precision::Float64 => Err(LoadError::NoFloat64),
-    }
+    };
+    loaded.map_err(|error| match error {
+        LoadError::Device(DeviceError::OutOfMemory) => LoadError::OutOfMemory(gpu.device.memory),
+        other => other,
+    })
 }
 
 /// The name and the PTX of each of our kernels that a program takes, for an architecture such as 90.

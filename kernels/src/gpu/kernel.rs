@@ -7,7 +7,9 @@ use cubecl::prelude::*;
 
 use super::batch::{Batch, BatchExpand, Ref};
 use super::layout::{Lookup, View};
-use super::{Action, Convolution, Forces, Pass, Polynomial, Product, Step, atomwise, convolution, forces, polynomial};
+use super::{
+    Action, Convolution, Device, Forces, Pass, Polynomial, Product, Step, atomwise, convolution, forces, polynomial,
+};
 use crate::cpu::{Real, padded};
 
 /// The most units of a cube. Wider arrays take several turns.
@@ -117,6 +119,14 @@ impl Kernel {
     /// What it does.
     pub fn operation(&self) -> &Operation {
         &self.operation
+    }
+
+    /// The most edges of an atom that it takes on a device. The backward convolutions loop the most for an edge.
+    pub fn max_neighbours(&self, device: &Device) -> usize {
+        match (&*self.operation, device.loop_limit) {
+            (Operation::Convolution(spec), Some(turns)) => convolution::backward::edges_within(turns, spec, self.lanes),
+            _ => usize::MAX,
+        }
     }
 
     pub(super) fn cubes(&self, atoms: usize) -> usize {

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use tokio::sync::watch;
 
 use super::packing::pack;
+use super::queue::Queue;
 use super::{Checked, Limits, Reply, Request};
 use crate::RequestError;
 
@@ -25,6 +26,7 @@ pub(super) struct Runner {
     pub potential: Box<dyn Potential>,
     pub limits: Limits,
     pub device: String,
+    pub queue: Queue,
     pub failed: AtomicBool,
     /// The whole server's.
     pub healthy: watch::Sender<bool>,
@@ -82,15 +84,28 @@ impl Runner {
                 tracing::debug!(device = self.device, structures = batch.len(), "out of memory");
                 RequestError::OutOfMemory { atoms: batch[0].structure.atoms(), device: self.device.clone() }
             }
+            Ok(Err(error @ DeviceError::TooDense { .. })) => {
+                RequestError::Beyond { device: self.device.clone(), error }
+            }
             Err(_) => self.fault(),
         };
-        if batch.len() == 1 {
-            return replies.into_iter().for_each(|reply| reply.send(Err(error.clone())));
+        if let [system] = batch {
+            return replies.into_iter().for_each(|reply| self.refuse(system, reply, error.clone()));
         }
         let (first, second) = batch.split_at(batch.len() / 2);
         let later = replies.split_off(first.len());
         self.evaluate(first, replies, threads);
         self.evaluate(second, later, threads);
+    }
+
+    /// What is too much for this device is offered to the others first.
+    fn refuse(&self, System { structure, head, .. }: &System, reply: Reply, error: RequestError) {
+        if let RequestError::Fault(_) = error {
+            return reply.send(Err(error));
+        }
+        if let Some((_, reply)) = self.queue.hand_on((Checked { structure: structure.clone(), head: *head }, reply)) {
+            reply.send(Err(error));
+        }
     }
 
     fn answer(&self, predictions: Vec<Prediction>, replies: Vec<Reply>) {

@@ -93,6 +93,8 @@ struct Reply {
     sender: oneshot::Sender<Outcome>,
     permit: OwnedSemaphorePermit,
     runtime: Handle,
+    /// How many workers the request has been handed past.
+    passed: usize,
 }
 
 impl Reply {
@@ -126,13 +128,13 @@ pub struct InferenceBatcher {
 impl InferenceBatcher {
     /// Starts the workers, which end when the batcher is dropped. One whose device is lost clears `healthy`.
     pub fn new(card: Card, workers: Vec<Worker>, limits: Limits, healthy: &watch::Sender<bool>) -> io::Result<Self> {
-        let (card, (queue, receiver)) = (Arc::new(card), crossbeam_channel::unbounded());
-        for Worker { device, potential, limits, pace } in workers {
-            let (card, failed, healthy, receiver) = (card.clone(), false.into(), healthy.clone(), receiver.clone());
-            let runner = Runner { card, potential, limits, device, failed, healthy };
+        let (card, (queue, ends)) = (Arc::new(card), queue::new(workers.len()));
+        for (Worker { device, potential, limits, pace }, queue) in workers.into_iter().zip(ends) {
+            let (card, failed, healthy) = (card.clone(), false.into(), healthy.clone());
+            let runner = Runner { card, potential, limits, device, queue, failed, healthy };
             std::thread::Builder::new().name("batcher".into()).spawn(move || match pace {
-                Pace::Threads => threads::work(&runner, &receiver),
-                Pace::Pipelined { wait } => pipeline::work(&runner, &receiver, wait),
+                Pace::Threads => threads::work(&runner),
+                Pace::Pipelined { wait } => pipeline::work(&runner, wait),
             })?;
         }
         let room = Arc::new(Semaphore::new(limits.queue_atoms as usize));
@@ -172,7 +174,7 @@ impl InferenceBatcher {
     fn enqueue(&self, request: Checked, permit: OwnedSemaphorePermit) -> impl Future<Output = Outcome> + use<> {
         let (card, (sender, receiver)) = (self.card.clone(), oneshot::channel());
         // If every worker has gone, so has the sender, and the future reports that.
-        drop(self.queue.send((request, Reply { sender, permit, runtime: Handle::current() })));
+        drop(self.queue.send((request, Reply { sender, permit, runtime: Handle::current(), passed: 0 })));
         let healthy = self.healthy.clone();
         let unanswered = move |_| {
             Err(if *healthy.borrow() { RequestError::Fault(card.name.clone()) } else { RequestError::DeviceLost })

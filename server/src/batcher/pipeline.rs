@@ -3,17 +3,17 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
+use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::Request;
 use super::job::{Runner, atoms};
 use super::packing::pack;
-use super::queue::{fill, sleep};
+use super::queue::Event;
 
 const UNDER_WAY: usize = 2;
 
 /// Returns when the batcher has gone, or the device. While the device is busy, a batch has up to `wait` to fill.
-pub(super) fn work(runner: &Runner, queue: &Receiver<Request>, wait: Duration) {
+pub(super) fn work(runner: &Runner, wait: Duration) {
     let ((start, started), (finish, finished)) = (bounded(UNDER_WAY), bounded(UNDER_WAY));
     std::thread::scope(|scope| {
         for _ in 0..UNDER_WAY {
@@ -24,13 +24,12 @@ pub(super) fn work(runner: &Runner, queue: &Receiver<Request>, wait: Duration) {
                 }
             });
         }
-        Gatherer { runner, queue, finished: &finished, running: 0, waiting: VecDeque::new() }.feed(start, wait);
+        Gatherer { runner, finished: &finished, running: 0, waiting: VecDeque::new() }.feed(start, wait);
     });
 }
 
 struct Gatherer<'a> {
     runner: &'a Runner,
-    queue: &'a Receiver<Request>,
     finished: &'a Receiver<()>,
     running: usize,
     waiting: VecDeque<Request>,
@@ -38,7 +37,7 @@ struct Gatherer<'a> {
 
 impl Gatherer<'_> {
     fn feed(mut self, start: Sender<Vec<Request>>, wait: Duration) {
-        let limits = &self.runner.limits;
+        let Runner { limits, queue, potential, .. } = self.runner;
         loop {
             self.running -= self.finished.try_iter().count();
             if self.running == UNDER_WAY {
@@ -47,10 +46,16 @@ impl Gatherer<'_> {
             if self.runner.has_failed() {
                 return;
             }
-            fill(&mut self.waiting, self.queue, limits.batch_atoms);
+            queue.fill(&mut self.waiting, limits.batch_atoms);
             if self.waiting.is_empty() {
-                if !self.await_request() {
-                    return;
+                match if self.running == 0 {
+                    queue.sleep(&**potential, Duration::ZERO)
+                } else {
+                    queue.wait(self.finished, None)
+                } {
+                    Event::Arrived(request) => self.waiting.push_back(request),
+                    Event::Finished => self.running -= 1,
+                    Event::TimeUp | Event::Closed => return,
                 }
                 continue;
             }
@@ -61,33 +66,17 @@ impl Gatherer<'_> {
         }
     }
 
-    /// Waits for a request, or for a batch to end. Returns false when the batcher has gone.
-    fn await_request(&mut self) -> bool {
-        let request = match self.running {
-            0 => sleep(self.runner, self.queue),
-            _ => select_biased! {
-                recv(self.finished) -> _ => {
-                    self.running -= 1;
-                    return true;
-                }
-                recv(self.queue) -> request => request.ok(),
-            },
-        };
-        request.map(|request| self.waiting.push_back(request)).is_some()
-    }
-
     /// Takes requests until the batch is full, the device has nothing to do, or the time is up.
     fn gather(&mut self, deadline: Instant) {
-        let (mut held, timer) = (atoms(&self.waiting), crossbeam_channel::at(deadline));
-        while self.running > 0 && held < self.runner.limits.batch_atoms {
-            select_biased! {
-                recv(self.queue) -> request => {
-                    let Ok(request) = request else { return };
+        let (Runner { limits, queue, .. }, mut held) = (self.runner, atoms(&self.waiting));
+        while self.running > 0 && held < limits.batch_atoms {
+            match queue.wait(self.finished, Some(deadline)) {
+                Event::Arrived(request) => {
                     held += request.0.structure.atoms();
                     self.waiting.push_back(request);
                 }
-                recv(self.finished) -> _ => self.running -= 1,
-                recv(timer) -> _ => return,
+                Event::Finished => self.running -= 1,
+                Event::TimeUp | Event::Closed => return,
             }
         }
     }

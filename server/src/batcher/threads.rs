@@ -3,12 +3,11 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, unbounded};
+use crossbeam_channel::{never, unbounded};
 
-use super::Request;
 use super::job::{Runner, atoms};
 use super::packing::{Job, next_job};
-use super::queue::{IDLE, fill, sleep};
+use super::queue::{Event, IDLE};
 
 /// After a batch the worker stays awake this long, since a simulation's next step is often that close.
 const ALERT: Duration = Duration::from_millis(1);
@@ -17,8 +16,8 @@ const ALERT: Duration = Duration::from_millis(1);
 const ATOMS_FOR_THE_POOL: usize = 16;
 
 /// Returns when the batcher has gone, or the device.
-pub(super) fn work(runner: &Runner, queue: &Receiver<Request>) {
-    let (limits, (finish, finished)) = (&runner.limits, unbounded());
+pub(super) fn work(runner: &Runner) {
+    let (Runner { limits, queue, potential, .. }, (finish, finished)) = (runner, unbounded());
     // Requests taken from the queue, and the atoms of each job that has a thread to itself.
     let (mut waiting, mut running) = (VecDeque::new(), Vec::<usize>::new());
     rayon::in_place_scope(|scope| {
@@ -27,11 +26,16 @@ pub(super) fn work(runner: &Runner, queue: &Receiver<Request>) {
             for atoms in full.then(|| finished.recv().ok()).flatten().into_iter().chain(finished.try_iter()) {
                 running.swap_remove(running.iter().position(|&known| known == atoms).expect("it was started"));
             }
-            fill(&mut waiting, queue, 2 * limits.batch_atoms);
+            queue.fill(&mut waiting, 2 * limits.batch_atoms);
             if waiting.is_empty() {
-                match if running.is_empty() { idle(runner, queue) } else { queue.recv_timeout(IDLE) } {
-                    Err(RecvTimeoutError::Disconnected) => return,
-                    request => waiting.extend(request),
+                let event = match running.is_empty() {
+                    true => queue.sleep(&**potential, ALERT),
+                    false => queue.wait(&never(), Some(Instant::now() + IDLE)),
+                };
+                match event {
+                    Event::Arrived(request) => waiting.push_back(request),
+                    Event::Finished | Event::TimeUp => {}
+                    Event::Closed => return,
                 }
                 continue;
             }
@@ -52,16 +56,4 @@ pub(super) fn work(runner: &Runner, queue: &Receiver<Request>) {
             }
         }
     });
-}
-
-/// Waits for a request while nothing runs.
-fn idle(runner: &Runner, queue: &Receiver<Request>) -> Result<Request, RecvTimeoutError> {
-    let start = Instant::now();
-    while start.elapsed() < ALERT {
-        if let Ok(request) = queue.try_recv() {
-            return Ok(request);
-        }
-        std::thread::yield_now();
-    }
-    sleep(runner, queue).ok_or(RecvTimeoutError::Disconnected)
 }

@@ -13,6 +13,13 @@ use crate::gpu::layout::{GEOMETRY, GRADIENT};
 /// Edges in shared memory at once. A cube has three units or more for each.
 const SLOTS: usize = 8;
 
+/// The most edges of an atom for which a unit's loops take no more than `turns` in all, counting the one that ends each.
+pub(in crate::gpu) fn edges_within(turns: usize, spec: &Convolution, lanes: usize) -> usize {
+    // The loop over the groups of edges, and in it those over the axes, the slots and the lanes.
+    let a_group = 1 + (3 + 1) + (SLOTS + 1) + (lanes + 1);
+    (turns / spec.input.channels.div_ceil(lanes)).saturating_sub(3) / a_group * SLOTS
+}
+
 #[cube]
 pub(in crate::gpu) fn run<F: Float>(
     batch: &mut Batch<F>,

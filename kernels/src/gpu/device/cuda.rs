@@ -35,9 +35,9 @@ pub enum CudaError {
     NoDevice,
     #[error("the NVIDIA driver reports {0}")]
     Driver(String),
-    #[error("there is no NVRTC, which compiles the kernels; install mlipd[cuda], or set CUDA_PATH to a CUDA toolkit")]
+    #[error("there is no NVRTC, which compiles the kernels; {}", remedy())]
     NoCompiler,
-    #[error("NVRTC has no CUDA headers; install mlipd[cuda], or set CUDA_PATH to a CUDA toolkit")]
+    #[error("NVRTC has no CUDA headers; {}", remedy())]
     NoHeaders,
     #[error(
         "NVRTC {compiler} is newer than the driver, which runs CUDA {driver}; update the driver, or set CUDA_PATH to a toolkit no newer than {driver}"
@@ -47,6 +47,15 @@ pub enum CudaError {
     Architecture { compiler: Version, architecture: i32 },
     #[error("NVRTC cannot compile a kernel: {0}")]
     Compilation(String),
+}
+
+fn remedy() -> String {
+    match std::env::var_os("CUDA_PATH") {
+        Some(path) => {
+            format!("CUDA_PATH is {path:?}, so set it to a CUDA toolkit, or unset it and install mlipd[cuda]")
+        }
+        None => "install mlipd[cuda], or set CUDA_PATH to a CUDA toolkit".into(),
+    }
 }
 
 impl From<DriverError> for CudaError {
@@ -112,8 +121,11 @@ pub fn open(index: usize) -> Result<(Device, String), CudaError> {
         guarded(|| runtime::in_order(CudaRuntime::client(&CudaDevice::new(index)))).map_err(CudaError::Driver)?;
     // CubeCL denies float64 here for the sake of its matrix products, which we take in float32 alone. Its limit on a
     // buffer, a quarter of the memory, is for pools that we do not use.
-    let (reports, memory) = (Default::default(), (SHARE * free as f64) as usize);
-    Ok((Device { client, reports, has_float64: true, buffer_limit: usize::MAX, memory, tf32: false }, description))
+    let (reports, buffer_limit, memory) = (Default::default(), usize::MAX, (SHARE * free as f64) as usize);
+    Ok((
+        Device { client, reports, has_float64: true, buffer_limit, loop_limit: None, memory, tf32: false },
+        description,
+    ))
 }
 
 /// Those that NVRTC compiles for, such as 90. It must be there.

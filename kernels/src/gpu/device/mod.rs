@@ -38,6 +38,8 @@ pub struct Device {
     has_float64: bool,
     /// The most bytes that its driver allows a buffer.
     buffer_limit: usize,
+    /// The turns of a unit's loops, all together, after which its driver ends them without a word.
+    pub(super) loop_limit: Option<usize>,
     /// The bytes that it may hold.
     pub memory: usize,
     /// Whether float32 matrix products may round their factors to TF32.

@@ -12,6 +12,9 @@ use super::{Device, DeviceFault, Reports, configure, runtime};
 /// wgpu does not tell how much memory is free. Nearly every GPU has this much.
 const MEMORY: usize = 2 << 30;
 
+/// Where Mesa's software device ends the loops of a shader.
+const SOFTWARE_LOOPS: usize = 65_535;
+
 /// A device that has not been opened.
 #[derive(Debug, Clone)]
 pub struct Adapter {
@@ -60,6 +63,7 @@ impl Adapter {
 
     fn open_with_handle(self) -> Result<(Device, wgpu::Device), String> {
         configure();
+        let loop_limit = self.is_software().then_some(SOFTWARE_LOOPS);
         let Self { instance, adapter } = self;
         // CubeCL uses what the adapter offers, without asking the device.
         let unwanted = Features::MAPPABLE_PRIMARY_BUFFERS | Features::all_experimental_mask();
@@ -87,7 +91,7 @@ impl Adapter {
         let (has_float64, buffer_limit) =
             (device.features().contains(Features::SHADER_F64), client.properties().memory.max_page_size as usize);
         let client = runtime::in_order(client);
-        Ok((Device { client, reports, has_float64, buffer_limit, memory: MEMORY, tf32: false }, device))
+        Ok((Device { client, reports, has_float64, buffer_limit, loop_limit, memory: MEMORY, tf32: false }, device))
     }
 }
 
