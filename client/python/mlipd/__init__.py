@@ -2,17 +2,27 @@
 
 from ._calculator import RemoteCalculator
 from ._client import Client
-from ._errors import Error, InvalidRequestError, LimitError, ServerError, UnavailableError
+from ._errors import (
+    AuthenticationError,
+    Error,
+    InvalidRequestError,
+    LimitError,
+    ModelChangedError,
+    ServerError,
+    UnavailableError,
+)
 from ._local import LocalServer, local_server
 from ._results import ModelCard, Prediction
 
 __all__ = [
+    "AuthenticationError",
     "Client",
     "Error",
     "InvalidRequestError",
     "LimitError",
     "LocalServer",
     "ModelCard",
+    "ModelChangedError",
     "Prediction",
     "RemoteCalculator",
     "ServerError",

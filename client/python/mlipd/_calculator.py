@@ -7,14 +7,22 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 from ._client import Client
+from ._credentials import File
+from ._errors import ModelChangedError
+from ._evaluation import Evaluation, Pin
 from ._messages import STATE_KEYS, state
+from ._results import Prediction
+from ._retries import PATIENCE
 
 
 class RemoteCalculator(Calculator):
-    """An ASE calculator that asks the server at `HOST:PORT`. One call gives all properties.
+    """An ASE calculator that asks the servers at `address`. One call gives all properties.
 
     `model` may be left out if the server has one, and `head` if the model has one. Both can be changed later, as
-    attributes or with `set`. `timeout` is as for `Client`.
+    attributes or with `set`. The other arguments are as for `Client`.
+
+    It stays with the model that first answered it until `model` is changed, and raises `ModelChangedError` if the
+    servers have that model no more.
     """
 
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]  # noqa: RUF012
@@ -27,8 +35,15 @@ class RemoteCalculator(Calculator):
         head: str | None = None,
         *,
         timeout: float | None = None,
+        patience: float = PATIENCE,
+        token: str | None = None,
+        ca: File | None = None,
+        cert: File | None = None,
+        key: File | None = None,
     ) -> None:
-        self._client = Client(address, timeout=timeout)
+        self._client = Client(address, timeout=timeout, patience=patience, token=token, ca=ca, cert=cert, key=key)
+        self._pin: Pin | None = None
+        self._pinned_as = model
         self._inputs: dict[str, object] = {}
         self.batch_size: int | None = None
         """How many structures the server evaluated together in the latest call."""
@@ -75,7 +90,7 @@ class RemoteCalculator(Calculator):
         if "energy" in self.results and not self.check_state(atoms):
             return
         self.reset()
-        [prediction] = self._client.evaluate([atoms], self.model, self.head)
+        prediction = self._predict(atoms)
         self.atoms, self._inputs, self.batch_size = atoms.copy(), self._read(atoms), prediction.batch_size
         self.results = {
             "energy": prediction.energy,
@@ -85,6 +100,17 @@ class RemoteCalculator(Calculator):
         }
         if prediction.stress is not None:
             self.results["stress"] = prediction.stress
+
+    def _predict(self, atoms: Atoms) -> Prediction:
+        same = self._pin is not None and self.model in (self._pinned_as, self._pin.name)
+        evaluation = Evaluation([atoms], self.model, self.head, self._pin if same else None)
+        self._client._complete(evaluation)
+        try:
+            [prediction] = evaluation.predictions()
+        except ModelChangedError as error:
+            raise ModelChangedError(f"{error}. To go on with the new model, make a new calculator") from None
+        self._pin, self._pinned_as = evaluation.pin, self.model
+        return prediction
 
     def _read(self, atoms: Atoms) -> dict[str, object]:
         """Everything that a request is made of."""

@@ -1,6 +1,7 @@
-"""Evaluating structures on a server."""
+"""Evaluating structures on servers."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterable
 from typing import Any, Literal, overload
@@ -8,29 +9,52 @@ from typing import Any, Literal, overload
 import grpc
 from ase import Atoms
 
-from . import _messages
-from ._connection import Connection, call_error
-from ._errors import Error, InvalidRequestError, ServerError, from_status
+from . import _addresses, _failures, _local, _messages
+from ._connection import Channel, Connection
+from ._credentials import Credentials, File
+from ._errors import Error, UnavailableError
+from ._evaluation import Evaluation
+from ._failures import Cause, Setback
 from ._results import ModelCard, Prediction
-
-# A message that is too large for the server would end a stream, so structures beyond this go in calls of their own.
-_STREAMED_ATOMS = 1_000_000
+from ._retries import PATIENCE, Retries
 
 
 class Client:
-    """A client of the server at `HOST:PORT`. It connects on first use, and threads may share it.
+    """A client of the servers at `address`. It connects on first use, and threads may share it.
 
-    `timeout` bounds each call in seconds, connecting included. Without it a call takes as long as its work does,
-    and fails within a minute if the server stops responding.
+    `address` is `HOST:PORT`, `tls://HOST:PORT` or `unix:PATH`, or several with commas between. Calls take turns among
+    all their replicas, and are made again when the fault is not the request's.
+
+    `timeout` bounds each method in seconds, connecting and retries included. `patience` bounds the seconds that it
+    keeps trying while no server can answer; 0 means one try. With no timeout, an address that has never answered
+    gets only a few seconds.
+
+    `token`, and the PEM files `ca`, `cert` and `key`, default to MLIPD_TOKEN, MLIPD_CA, MLIPD_CLIENT_CERT and
+    MLIPD_CLIENT_KEY.
     """
 
-    def __init__(self, address: str = "127.0.0.1:50051", *, timeout: float | None = None) -> None:
-        if not isinstance(address, str):
-            raise TypeError(f"the address must be a string such as 'host:50051', not {type(address).__name__}")
-        self._address = address
+    def __init__(
+        self,
+        address: str = "127.0.0.1:50051",
+        *,
+        timeout: float | None = None,
+        patience: float = PATIENCE,
+        token: str | None = None,
+        ca: File | None = None,
+        cert: File | None = None,
+        key: File | None = None,
+    ) -> None:
+        self._address, self._targets = address, _addresses.targets(address)
+        if (ca or cert or key) and not any(target.tls for target in self._targets):
+            raise ValueError(f"ca, cert and key are for an address that begins with tls://, not {address!r}")
+        if not (patience >= 0 and (timeout is None or timeout >= 0)):
+            raise ValueError(f"timeout and patience must be 0 or more seconds, not {timeout} and {patience}")
         # gRPC takes a deadline that is centuries away for one that has passed.
         self._timeout = None if timeout is None or timeout > 1e9 else timeout
+        self._patience = patience
+        self._credentials = Credentials(token, ca, cert, key)
         self._connection: Connection | None = None
+        self._reached = False
         self._warned: set[str] = set()
 
     @overload
@@ -56,43 +80,36 @@ class Client:
         *,
         return_exceptions: bool = False,
     ) -> list[Prediction] | list[Prediction | Error]:
-        """One prediction for each structure, in order.
+        """One prediction for each structure, in order, and all from the same model.
 
         `model` may be left out if the server has one, and `head` if the model has one. A structure that fails
         raises its error; with `return_exceptions`, the error takes the place of its prediction instead.
         """
-        results: dict[int, Prediction | Error] = {}
-        requests = {}
-        for index, atoms in enumerate(structures):
-            try:
-                requests[index] = _messages.request(atoms, model, head)
-            except InvalidRequestError as error:
-                results[index] = error
-        count = len(results) + len(requests)
-        for index, request in list(requests.items()):
-            if count == 1 or len(request.structure.numbers) > _STREAMED_ATOMS:
-                results[index] = self._evaluate_one(requests.pop(index))
-        if requests and (return_exceptions or not any(isinstance(result, Error) for result in results.values())):
-            self._evaluate_many(requests, results, stop_at_error=not return_exceptions)
-        if not return_exceptions:
-            for index, result in results.items():
-                if isinstance(result, Error):
-                    raise type(result)(f"structure {index}: {result}") if count > 1 else result
-        return [results[index] for index in range(count)]
+        evaluation = Evaluation(structures, model, head, stop_at_error=not return_exceptions)
+        self._complete(evaluation)
+        return evaluation.results() if return_exceptions else evaluation.predictions()
 
     def models(self) -> list[ModelCard]:
         """The models that the server has loaded."""
-        try:
-            response = self._connect().list_models(_messages.ListModelsRequest(), timeout=self._timeout)
-        except grpc.RpcError as error:
-            raise call_error(self._address, error) from None
-        return [_messages.card(model) for model in response.models]
+        connection, retries = self._begin()
+        while True:
+            channel = connection.pick(retries.deadline)
+            try:
+                response = channel.list_models(_messages.ListModelsRequest(), **_options(channel, retries))
+            except grpc.RpcError as error:
+                failure = _failures.of_call(error, channel.target)
+            else:
+                self._reached = True
+                return [_messages.card(model) for model in response.models]
+            if isinstance(failure, Error):
+                raise failure
+            self._recover(connection, channel, failure, retries)
 
     def close(self) -> None:
-        """Closes the connection. A later call opens another."""
+        """Closes the connections, which fails the calls that other threads have under way. A later call opens more."""
         connection, self._connection = self._connection, None
         if connection is not None and connection.process == os.getpid():
-            connection.channel.close()
+            connection.close()
 
     def __enter__(self) -> "Client":
         return self
@@ -106,43 +123,50 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self._address!r})"
 
-    def _connect(self) -> Connection:
+    def _begin(self) -> tuple[Connection, Retries]:
+        retries = Retries(self._address, self._timeout, self._patience)
         # A channel does not survive a fork.
         connection = self._connection
         if connection is None or connection.process != os.getpid():
-            connection = self._connection = Connection(self._address)
-        return connection
+            connection = self._connection = Connection(self._targets, self._credentials)
+        return connection, retries
 
-    def _evaluate_one(self, request: Any) -> Prediction | Error:
-        try:
-            return self._accept(self._connect().evaluate(request, timeout=self._timeout))
-        except grpc.RpcError as error:
-            return call_error(self._address, error)
+    def _complete(self, evaluation: Evaluation) -> None:
+        """Gives each structure a prediction or an error."""
+        connection, retries = self._begin()
+        while not evaluation.finished():
+            channel, before = connection.pick(retries.deadline), len(evaluation.unanswered)
+            setback = evaluation.advance(channel, _options(channel, retries))
+            if len(evaluation.unanswered) < before:
+                self._reached = True
+                retries.progress()
+            if setback and not evaluation.finished():
+                try:
+                    self._recover(connection, channel, setback, retries)
+                except Error as error:
+                    evaluation.abandon(error)
+        for remark in evaluation.remarks:
+            if remark not in self._warned:
+                self._warned.add(remark)
+                warnings.warn(remark, stacklevel=3)
 
-    def _evaluate_many(
-        self, requests: dict[int, Any], results: dict[int, Prediction | Error], stop_at_error: bool
-    ) -> None:
-        messages = (_messages.EvaluateStreamRequest(id=index, request=request) for index, request in requests.items())
-        call = self._connect().evaluate_stream(messages, timeout=self._timeout)
-        unanswered: Error = ServerError("the server ended the stream with no answer to this structure")
-        try:
-            for message in call:
-                if message.HasField("response"):
-                    results[message.id] = self._accept(message.response)
-                    continue
-                results[message.id] = from_status(message.error.code, message.error.message)
-                if stop_at_error:
-                    return
-        except grpc.RpcError as error:
-            unanswered = call_error(self._address, error)
-        finally:
-            call.cancel()
-        for index in requests:
-            results.setdefault(index, unanswered)
+    def _recover(self, connection: Connection, channel: Channel, setback: Setback, retries: Retries) -> None:
+        """Returns when the call may be made again, or raises."""
+        if not connection.closed:
+            self._reached |= setback.cause is Cause.INTERRUPTED
+            connection.report(channel, setback)
+            retries.wait(channel.target.text, setback, known=self._reached and not _local.has_ended(self._address))
+        if connection.closed:
+            raise UnavailableError(f"the client of {self._address!r} was closed during the call")
 
-    def _accept(self, response: Any) -> Prediction:
-        for warning in response.warnings:
-            if warning not in self._warned:
-                self._warned.add(warning)
-                warnings.warn(warning, stacklevel=4)
-        return _messages.prediction(response)
+
+def _options(channel: Channel, retries: Retries) -> dict[str, Any]:
+    return {"timeout": retries.remaining(), "metadata": channel.headers + _trace_headers()}
+
+
+def _trace_headers() -> tuple[tuple[str, str], ...]:
+    """The W3C form of the current span, if the application uses OpenTelemetry."""
+    current_span = getattr(sys.modules.get("opentelemetry.trace"), "get_current_span", None)
+    if current_span is None or not (span := current_span().get_span_context()).is_valid:
+        return ()
+    return (("traceparent", f"00-{span.trace_id:032x}-{span.span_id:016x}-{span.trace_flags:02x}"),)

@@ -1,25 +1,46 @@
-"""A gRPC channel to one address, with the service's methods."""
+"""Channels to the entries of an address, and whose turn it is.
 
+gRPC balances over the addresses of one name. It has no way to take several names, so each gets a channel.
+"""
+
+import itertools
+import math
 import os
+import time
 from typing import Any
 
 import grpc
 
-from ._errors import Error, ServerError, UnavailableError, from_status
-from ._messages import message_class
+from ._addresses import Target
+from ._credentials import Credentials
+from ._failures import Cause, Setback
+from ._messages import ListModelsRequest, message_class
+
+_CONNECT_SECONDS = 5
+_PROBE_INTERVAL = 1.0
+_REOPEN_INTERVAL = 10.0
 
 _OPTIONS = [
     ("grpc.max_receive_message_length", -1),
     # Clusters set http_proxy for the way out to the internet, which leads to no server of theirs.
     ("grpc.enable_http_proxy", 0),
-    # A server that has frozen or vanished fails a call within a minute, however long a healthy one may take.
-    ("grpc.keepalive_time_ms", 20_000),
+    # A server that has frozen or vanished is noticed within half a minute, however long a healthy one may take.
+    ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 20_000),
     ("grpc.http2.ping_timeout_ms", 20_000),
     ("grpc.http2.max_pings_without_data", 0),
     # By default a server that has come back may go unnoticed for two minutes.
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
+    # Whatever its name says, this is how long one attempt to connect may take.
+    ("grpc.min_reconnect_backoff_ms", _CONNECT_SECONDS * 1000),
+    ("grpc.lb_policy_name", "round_robin"),
+    # A name is looked up again when a connection ends, but by default not within 30 s of the last time.
+    ("grpc.dns_min_time_between_resolutions_ms", 1000),
+    ("grpc.dns_ares_query_timeout", 10_000),
+    # SRV and TXT records would let DNS configure the client, and some resolvers never answer for them.
+    ("grpc.dns_enable_srv_queries", 0),
+    ("grpc.service_config_disable_resolution", 1),
 ]
 
 
@@ -28,18 +49,76 @@ def _method(name: str) -> tuple[str, Any, Any]:
     return f"/mlipd.v1.PotentialService/{name}", request.SerializeToString, response.FromString
 
 
+class Channel:
+    """The service's methods at one target."""
+
+    def __init__(self, target: Target, credentials: Credentials) -> None:
+        self.target, self.headers, self.opened = target, credentials.headers(), time.monotonic()
+        # gRPC would give a socket's path as the authority, which is not valid HTTP/2.
+        options = [*_OPTIONS, ("grpc.default_authority", "localhost")] if target.uri.startswith("unix:") else _OPTIONS
+        if target.tls:
+            channel = grpc.secure_channel(target.uri, credentials.tls(), options)
+        else:
+            channel = grpc.insecure_channel(target.uri, options)
+        self.close = channel.close
+        self.evaluate: Any = channel.unary_unary(*_method("Evaluate"))
+        self.evaluate_stream: Any = channel.stream_stream(*_method("EvaluateStream"))
+        self.list_models: Any = channel.unary_unary(*_method("ListModels"))
+        self.trusted = False
+        """Whether it has answered a probe since it last failed."""
+        self._probe: Any = None
+        self._probed = -math.inf
+
+    def probe(self) -> None:
+        """Asks in the background whether the target answers, so that no request waits on one that does not."""
+        if not self.probing() and not self.trusted and time.monotonic() > self._probed + _PROBE_INTERVAL:
+            self._probed = time.monotonic()
+            self._probe = self.list_models.future(ListModelsRequest(), _CONNECT_SECONDS + 1, self.headers)
+
+    def probing(self) -> bool:
+        probe = self._probe
+        if probe is not None and probe.done():
+            self._probe, self.trusted = None, probe.code() == grpc.StatusCode.OK
+        return self._probe is not None
+
+
 class Connection:
-    def __init__(self, address: str) -> None:
-        self.process = os.getpid()
-        self.channel = grpc.insecure_channel(address, _OPTIONS)
-        self.evaluate: Any = self.channel.unary_unary(*_method("Evaluate"))
-        self.evaluate_stream: Any = self.channel.stream_stream(*_method("EvaluateStream"))
-        self.list_models: Any = self.channel.unary_unary(*_method("ListModels"))
+    """Threads share it with no lock: a race costs at most a spare probe or channel."""
 
+    def __init__(self, targets: list[Target], credentials: Credentials) -> None:
+        self.process, self.closed = os.getpid(), False
+        self._credentials = credentials
+        self._channels = [Channel(target, credentials) for target in targets]
+        # Clients that make one call each must not all begin at the first entry.
+        self._turns = itertools.count(int.from_bytes(os.urandom(2), "big"))
 
-def call_error(address: str, error: grpc.RpcError) -> Error:
-    """The exception for a failed call. It names the address unless the fault is the request's."""
-    failure = from_status(error.code().value[0], error.details() or error.code().name)
-    if isinstance(failure, UnavailableError | ServerError):
-        return type(failure)(f"no result from an mlipd server at {address!r}: {failure}")
-    return failure
+    def pick(self, deadline: float) -> Channel:
+        """The next channel that is known to answer. If none does, each in turn, for a call to find out why."""
+        if len(self._channels) == 1:
+            return self._channels[0]
+        for channel in self._channels:
+            channel.probe()
+        while True:
+            waiting = sum(channel.probing() for channel in self._channels)
+            trusted = [channel for channel in self._channels if channel.trusted]
+            if trusted or not waiting or time.monotonic() >= deadline:
+                choice = trusted or self._channels
+                return choice[next(self._turns) % len(choice)]
+            time.sleep(0.002)
+
+    def report(self, channel: Channel, setback: Setback) -> None:
+        """Takes note that a call on `channel` has failed."""
+        # Such a replica still serves the callers that want its model.
+        if setback.cause is not Cause.OTHER_MODEL:
+            channel.trusted = False
+        # A new channel reads the certificates again, and escapes gRPC's wait of up to two minutes between failed
+        # look-ups. The old one closes when its last user lets go.
+        unconnected = setback.cause in (Cause.ABSENT, Cause.HANDSHAKE, Cause.DISMISSED)
+        if unconnected and time.monotonic() > channel.opened + _REOPEN_INTERVAL:
+            fresh = Channel(channel.target, self._credentials)
+            self._channels = [fresh if each is channel else each for each in self._channels]
+
+    def close(self) -> None:
+        self.closed = True
+        for channel in self._channels:
+            channel.close()

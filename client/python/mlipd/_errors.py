@@ -1,6 +1,4 @@
-"""The exceptions, and which gRPC codes each stands for."""
-
-from grpc import StatusCode
+"""The exceptions."""
 
 
 class Error(Exception):
@@ -15,23 +13,17 @@ class LimitError(Error):
     """The structure is over one of the server's limits."""
 
 
+class AuthenticationError(Error):
+    """The token or a certificate is missing or not accepted, by either side."""
+
+
+class ModelChangedError(Error):
+    """The server no longer has the model, in the precision, that gave the earlier results."""
+
+
 class UnavailableError(Error):
-    """The server cannot be reached, has a full queue, or did not answer in time. A later try may succeed."""
+    """The server could not be reached, or stayed unable to answer, for as long as the client was to wait."""
 
 
 class ServerError(Error):
     """The server could not start, or failed in a way that is not the request's fault."""
-
-
-_CLASSES: dict[int, type[Error]] = {
-    StatusCode.INVALID_ARGUMENT.value[0]: InvalidRequestError,
-    StatusCode.NOT_FOUND.value[0]: InvalidRequestError,
-    StatusCode.RESOURCE_EXHAUSTED.value[0]: LimitError,
-    StatusCode.UNAVAILABLE.value[0]: UnavailableError,
-    StatusCode.DEADLINE_EXCEEDED.value[0]: UnavailableError,
-    StatusCode.CANCELLED.value[0]: UnavailableError,
-}
-
-
-def from_status(code: int, message: str) -> Error:
-    return _CLASSES.get(code, ServerError)(message)

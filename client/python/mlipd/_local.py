@@ -1,6 +1,7 @@
 """A server that belongs to this process."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,13 @@ _READY = "listening on "
 
 # Held here so that a server lives on when its caller keeps nothing but the address.
 _running: set["LocalServer"] = set()
+# By address, and kept when they end.
+_processes: dict[str, subprocess.Popen[bytes]] = {}
+
+# A job may have these set for a shared server.
+_NOT_INHERITED = re.compile(
+    "MLIPD_(CONFIG|MODEL|LISTEN|PROBE_LISTEN|TOKENS|TLS_.*|LOG_FORMAT|SHUTDOWN_.*|OTLP_ENDPOINT)"
+)
 
 
 class LocalServer:
@@ -25,6 +33,7 @@ class LocalServer:
     """`127.0.0.1:PORT`"""
 
     def __init__(self, arguments: list[str]) -> None:
+        inherited = {name: value for name, value in os.environ.items() if not _NOT_INHERITED.fullmatch(name)}
         # The server exits when its input closes, which the kernel sees to even if this process is killed. In a
         # session of its own it is spared the Ctrl-C that interrupts a notebook's cell.
         self._process = subprocess.Popen(
@@ -32,19 +41,19 @@ class LocalServer:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            env={"MLIPD_LOG": "warn", **os.environ},
+            env={"MLIPD_LOG": "warn", **inherited},
             start_new_session=True,
             bufsize=0,
         )
         assert self._process.stdin and self._process.stdout and self._process.stderr
-        self._lifeline = self._process.stdin
+        # The output stays open because the server writes a line for each further listener.
+        self._lifeline, self._output = self._process.stdin, self._process.stdout
         _running.add(self)
         log: deque[str] = deque(maxlen=20)
         relay = threading.Thread(target=_relay, args=(self._process.stderr, log), daemon=True)
         relay.start()
         try:
-            with self._process.stdout as output:
-                line = output.readline().decode()
+            line = self._output.readline().decode()
             if not line.startswith(_READY):
                 status = self._process.wait()
                 relay.join()
@@ -54,6 +63,7 @@ class LocalServer:
             self.close()
             raise
         self.address = line.removeprefix(_READY).strip()
+        _processes[self.address] = self._process
 
     @property
     def pid(self) -> int:
@@ -67,6 +77,7 @@ class LocalServer:
             self._lifeline.close()
             self._process.kill()
             self._process.wait()
+            self._output.close()
 
     def __enter__(self) -> "LocalServer":
         return self
@@ -88,6 +99,11 @@ def local_server(
     """
     options = {"model": os.fspath(model), "dtype": dtype, "threads": threads, "device": device}
     return LocalServer([f"--{name}={value}" for name, value in options.items() if value is not None])
+
+
+def has_ended(address: str) -> bool:
+    """Whether the address was that of a local server that has stopped. Nothing will start it again."""
+    return address in _processes and _processes[address].poll() is not None
 
 
 def _executable() -> str:
@@ -113,6 +129,7 @@ def _relay(source: IO[bytes], log: deque[str]) -> None:
 
 def _disown() -> None:
     """A forked child must neither keep its parent's servers alive nor stop them."""
+    _processes.clear()
     while _running:
         _running.pop()._lifeline.close()
 

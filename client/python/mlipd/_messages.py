@@ -70,6 +70,7 @@ def prediction(response: Any) -> Prediction:
         stress=np.array(response.stress[:]) if response.stress else None,
         energies=np.array(response.energies[:]),
         batch_size=response.batch_size,
+        model_sha256=response.model_sha256,
     )
 
 

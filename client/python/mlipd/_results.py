@@ -20,6 +20,8 @@ class Prediction:
     """The energy of each atom. They sum to the total."""
     batch_size: int
     """How many structures the server evaluated together. It has no effect on the numbers."""
+    model_sha256: str
+    """The hash of the file of the model that answered."""
 
 
 @dataclass(frozen=True)

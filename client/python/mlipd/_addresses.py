@@ -1,0 +1,33 @@
+"""What an address means to gRPC."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import quote
+
+_TCP = re.compile(r"(?P<resolver>dns://[^/]*/)?(?P<host>(\[[^\]]+\]|[^\s:/@\[\]]+):\d{1,5})")
+
+
+@dataclass(frozen=True)
+class Target:
+    """One entry of an address. A host's name may stand for many replicas."""
+
+    text: str
+    uri: str
+    tls: bool
+
+
+def targets(address: str) -> list[Target]:
+    if not isinstance(address, str):
+        raise TypeError(f"the address must be a string such as 'host:50051', not {type(address).__name__}")
+    entries = [entry.strip() for entry in address.split(",")]
+    # `tls://a:1,b:2` must not send the token to b in the clear.
+    tls = any(entry.startswith("tls://") for entry in entries)
+    return [_target(entry, tls) for entry in entries]
+
+
+def _target(entry: str, tls: bool) -> Target:
+    if entry.startswith("unix:") and entry != "unix:":
+        return Target(entry, quote(entry, safe=":/"), tls=False)
+    if parts := _TCP.fullmatch(entry.removeprefix("tls://")):
+        return Target(entry, (parts["resolver"] or "dns:///") + parts["host"], tls)
+    raise ValueError(f"an address is HOST:PORT, tls://HOST:PORT or unix:PATH, or several with commas, not {entry!r}")

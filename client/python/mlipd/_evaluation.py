@@ -1,0 +1,144 @@
+"""Structures on their way to results, through as many calls as it takes, and all from one model."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+from ase import Atoms
+
+from . import _failures, _messages
+from ._connection import Channel
+from ._errors import Error, InvalidRequestError, LimitError, ServerError
+from ._failures import Cause, Setback
+from ._results import Prediction
+
+# A message that is too large for the server would end a stream, so structures beyond this go in calls of their own.
+_STREAMED_ATOMS = 50_000
+
+
+@dataclass(frozen=True)
+class Pin:
+    """The model that gave the first result. A server may keep it under another name, and it is still the same."""
+
+    name: str
+    sha256: str
+    precision: str
+
+    def lost(self, instead: str) -> Setback:
+        model = f"{self.name!r} (SHA-256 {self.sha256[:12]}, {self.precision})"
+        return Setback(Cause.OTHER_MODEL, f"the model {model} that gave the earlier results has changed: {instead}")
+
+
+class Evaluation:
+    def __init__(
+        self,
+        structures: Iterable[Atoms],
+        model: str | None,
+        head: str | None,
+        pin: Pin | None = None,
+        stop_at_error: bool = True,
+    ) -> None:
+        self.pin, self._stop_at_error, self._streamed_atoms = pin, stop_at_error, _STREAMED_ATOMS
+        self.unanswered: dict[int, Any] = {}
+        self.remarks: dict[str, None] = {}
+        """The server's warnings, in order."""
+        self._predictions: dict[int, Prediction] = {}
+        self._errors: dict[int, Error] = {}
+        for index, atoms in enumerate(structures):
+            try:
+                self.unanswered[index] = _messages.request(atoms, model, head)
+            except InvalidRequestError as error:
+                self._errors[index] = error
+        self._count = len(self.unanswered) + len(self._errors)
+
+    def finished(self) -> bool:
+        return not self.unanswered or (self._stop_at_error and bool(self._errors))
+
+    def advance(self, channel: Channel, options: dict[str, Any]) -> Setback | None:
+        """Makes one call with requests that are unanswered."""
+        for index, request in self.unanswered.items():
+            if len(self.unanswered) == 1 or len(request.structure.numbers) > self._streamed_atoms:
+                return self._send_one(index, channel, options)
+        return self._stream(channel, options)
+
+    def abandon(self, error: Error) -> None:
+        """Makes `error` the result of all that is unanswered."""
+        self._errors.update(dict.fromkeys(self.unanswered, error))
+        self.unanswered.clear()
+
+    def results(self) -> list[Prediction | Error]:
+        return [self._errors.get(index) or self._predictions[index] for index in range(self._count)]
+
+    def predictions(self) -> list[Prediction]:
+        """Raises the first error, if there was one."""
+        for index, error in self._errors.items():
+            raise type(error)(f"structure {index}: {error}") if self._count > 1 else error
+        return [self._predictions[index] for index in range(self._count)]
+
+    def _send_one(self, index: int, channel: Channel, options: dict[str, Any]) -> Setback | None:
+        request = self.unanswered[index]
+        self._bind(request)
+        try:
+            response = channel.evaluate(request, **options)
+        except grpc.RpcError as error:
+            return self._reject(index, _failures.of_call(error, channel.target))
+        return self._accept(index, response)
+
+    def _stream(self, channel: Channel, options: dict[str, Any]) -> Setback | None:
+        call = channel.evaluate_stream(self._messages(list(self.unanswered.items())), **options)
+        latest = None
+        try:
+            for message in call:
+                if message.HasField("response"):
+                    setback = self._accept(message.id, message.response)
+                else:
+                    failure = _failures.of_status(message.error.code, message.error.message, channel.target)
+                    setback = self._reject(message.id, failure)
+                latest = setback or latest
+                if (setback and setback.cause is Cause.OTHER_MODEL) or (self._stop_at_error and self._errors):
+                    return setback
+        except grpc.RpcError as error:
+            return self._end(_failures.of_call(error, channel.target))
+        finally:
+            call.cancel()
+        return latest or self._end(ServerError("the server ended the stream with no answer to this structure"))
+
+    def _messages(self, requests: list[tuple[int, Any]]) -> Iterator[Any]:
+        """Runs in a thread of gRPC's. What it sends before the first answer has no pin, so replies are checked."""
+        for index, request in requests:
+            message = _messages.EvaluateStreamRequest(id=index, request=request)
+            self._bind(message.request)
+            yield message
+
+    def _bind(self, request: Any) -> None:
+        if self.pin:
+            request.model, request.model_sha256 = self.pin.name, self.pin.sha256
+
+    def _accept(self, index: int, response: Any) -> Setback | None:
+        if self.pin is None:
+            self.pin = Pin(response.model, response.model_sha256, response.precision)
+        elif (response.model_sha256, response.precision) != (self.pin.sha256, self.pin.precision):
+            return self.pin.lost(f"the server answers with {response.model_sha256[:12]}, {response.precision}")
+        self.remarks.update(dict.fromkeys(response.warnings))
+        self._predictions[index] = _messages.prediction(response)
+        del self.unanswered[index]
+        return None
+
+    def _reject(self, index: int, failure: Setback | Error) -> Setback | None:
+        if isinstance(failure, Setback):
+            return self.pin.lost(failure.reason) if self.pin and failure.cause is Cause.OTHER_MODEL else failure
+        self._errors[index] = failure
+        del self.unanswered[index]
+        return None
+
+    def _end(self, failure: Setback | Error) -> Setback | None:
+        """Deals with the end of a stream, which concerns no structure in particular."""
+        if isinstance(failure, Setback):
+            return failure
+        if isinstance(failure, LimitError) and self.unanswered:
+            # This server's limit on a message is a low one.
+            self._streamed_atoms = max(len(request.structure.numbers) for request in self.unanswered.values()) // 2 - 1
+        else:
+            self.abandon(failure)
+        return None
