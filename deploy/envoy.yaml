@@ -48,7 +48,6 @@ static_resources:
       # Each address of the name is a replica. This is the headless service of a Helm release called "mlipd".
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
-      dns_refresh_rate: 2s
       load_assignment:
         cluster_name: replicas
         endpoints:
