@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::program::Parameter;
+use crate::program::{MAX_DEGREE, Parameter, at_most};
 use crate::{ImportError, Result};
 
 /// Ordered as e3nn sorts them: by degree, odd before even.
@@ -17,6 +17,10 @@ pub(crate) type Irreps = Vec<(usize, Irrep)>;
 
 impl Irrep {
     pub const SCALAR: Self = Self { degree: 0, even: true };
+
+    pub fn new(degree: usize, even: bool) -> Result<Self> {
+        Ok(Self { degree: at_most(MAX_DEGREE, degree, "as a degree")?, even })
+    }
 
     pub fn components(self) -> usize {
         2 * self.degree + 1
@@ -40,11 +44,11 @@ pub(crate) fn parse(text: &str) -> Result<Irreps> {
     let block = |block: &str| {
         let (count, irrep) = block.split_once('x').unwrap_or(("1", block));
         let (degree, parity) = irrep.trim().split_at_checked(irrep.trim().len().checked_sub(1)?)?;
-        let irrep = Irrep { degree: degree.parse::<u8>().ok()?.into(), even: parity == "e" };
-        ["e", "o"].contains(&parity).then_some((count.trim().parse::<u16>().ok()?.into(), irrep))
+        let (count, degree) = (count.trim().parse::<u16>().ok()?, degree.parse().ok()?);
+        ["e", "o"].contains(&parity).then(|| Ok((count.into(), Irrep::new(degree, parity == "e")?)))
     };
-    let irreps: Option<Irreps> = text.split('+').map(block).collect();
-    irreps.ok_or_else(|| ImportError::Malformed(format!("{text:?} is not a list of irreps")))
+    let irreps: Option<Result<Irreps>> = text.split('+').map(block).collect();
+    irreps.ok_or_else(|| ImportError::Malformed(format!("{text:?} is not a list of irreps")))?
 }
 
 /// `factor` times the Wigner 3j symbol of three degrees, row-major.

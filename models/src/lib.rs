@@ -21,6 +21,9 @@ pub enum ImportError {
     /// The file is cut short, corrupt, or at odds with itself.
     #[error("the checkpoint is damaged or laid out in an unknown way: {0}")]
     Malformed(String),
+    /// The file would cost more memory or time than any model does.
+    #[error("the checkpoint claims more than any model needs: {0}")]
+    TooLarge(String),
     /// The model has a part that mlipd cannot run.
     #[error("mlipd does not support {0}")]
     Unsupported(String),
@@ -34,5 +37,6 @@ pub fn import(bytes: &[u8]) -> Result<Program> {
     let root = checkpoint.root();
     let program = if root.is_dict() { sevennet::lower(&root)? } else { mace::lower(root)? };
     program.check().map_err(ImportError::Malformed)?;
+    program.check_size()?;
     Ok(program)
 }

@@ -1,19 +1,27 @@
 //! Files written by `torch.save`, read as data: a zip of one pickle and the tensors' storages.
 
+mod budget;
 mod pickle;
 mod tensor;
 mod value;
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::io::{Cursor, Read};
+use std::rc::Rc;
 
 use zip::ZipArchive;
 
+use self::budget::Budget;
 use self::pickle::{Id, Node};
 pub(crate) use self::value::Value;
 use crate::{ImportError, Result};
 
-/// A model's pickle holds its structure and some generated code, a few megabytes at most.
-const MAX_PICKLE_BYTES: u64 = 64 << 20;
+/// A model's pickle holds its structure and some generated code, a few hundred kilobytes.
+const MAX_PICKLE_BYTES: usize = 16 << 20;
+
+/// What it costs to open an entry, however short.
+const ENTRY_COST: usize = 4096;
 
 pub(crate) struct Checkpoint<'a> {
     archive: ZipArchive<Cursor<&'a [u8]>>,
@@ -21,12 +29,15 @@ pub(crate) struct Checkpoint<'a> {
     folder: String,
     nodes: Vec<Node>,
     root: Id,
+    /// Those that have been unpacked. Many tensors may be views of one.
+    storages: RefCell<HashMap<String, Rc<Vec<u8>>>>,
+    budget: Rc<Budget>,
 }
 
 impl<'a> Checkpoint<'a> {
     /// Opens a pickled module or dictionary.
     pub fn open(bytes: &'a [u8]) -> Result<Self> {
-        let checkpoint = Self::open_script(bytes)?;
+        let checkpoint = Self::read(bytes, Rc::new(Budget::new(bytes.len())))?;
         if checkpoint.has_entry("constants.pkl") {
             let what =
                 "TorchScript files (_compiled.model, -lammps.pt); give it the file that this one was compiled from";
@@ -35,8 +46,12 @@ impl<'a> Checkpoint<'a> {
         Ok(checkpoint)
     }
 
-    /// Opens the attributes of a TorchScript module. Its code is left unread.
-    pub fn open_script(bytes: &'a [u8]) -> Result<Self> {
+    /// Opens the attributes of a TorchScript module that is kept inside `outer`. Its code is left unread.
+    pub fn open_script(bytes: &'a [u8], outer: &Value) -> Result<Self> {
+        Self::read(bytes, outer.checkpoint.budget.clone())
+    }
+
+    fn read(bytes: &'a [u8], budget: Rc<Budget>) -> Result<Self> {
         if let Some(what) = other_kind_of_file(bytes) {
             return Err(ImportError::NotACheckpoint(what.to_owned()));
         }
@@ -50,31 +65,45 @@ impl<'a> Checkpoint<'a> {
         let folder = archive.file_names().flatten().find_map(|name| folder(&name));
         let folder =
             folder.ok_or(ImportError::NotACheckpoint("a zip archive, but not one from torch.save".to_owned()))?;
-        let mut checkpoint = Self { archive, folder, nodes: Vec::new(), root: 0 };
+        let mut checkpoint = Self { archive, folder, nodes: Vec::new(), root: 0, storages: RefCell::default(), budget };
         if checkpoint.has_entry("byteorder") && checkpoint.entry("byteorder", 16)? != b"little" {
             return Err(ImportError::Unsupported("checkpoints from big-endian machines".to_owned()));
         }
         let pickle = checkpoint.entry("data.pkl", MAX_PICKLE_BYTES)?;
-        (checkpoint.nodes, checkpoint.root) = pickle::parse(&pickle).map_err(ImportError::Malformed)?;
+        (checkpoint.nodes, checkpoint.root) = pickle::parse(&pickle)?;
         Ok(checkpoint)
     }
 
     pub fn root(&self) -> Value<'_> {
-        Value::new(self, self.root, String::new())
+        Value::new(self, self.root)
     }
 
     fn has_entry(&self, name: &str) -> bool {
         self.archive.index_for_name(&format!("{}{name}", self.folder)).is_some()
     }
 
+    fn storage(&self, key: &str, limit: usize) -> Result<Rc<Vec<u8>>> {
+        if let Some(bytes) = self.storages.borrow().get(key) {
+            return Ok(bytes.clone());
+        }
+        let bytes = Rc::new(self.entry(&format!("data/{key}"), limit)?);
+        self.storages.borrow_mut().insert(key.to_owned(), bytes.clone());
+        Ok(bytes)
+    }
+
     /// The bytes of an entry, checked against its CRC.
-    fn entry(&self, name: &str, limit: u64) -> Result<Vec<u8>> {
+    fn entry(&self, name: &str, limit: usize) -> Result<Vec<u8>> {
         let fail = |problem: &dyn std::fmt::Display| ImportError::Malformed(format!("its entry {name:?}: {problem}"));
         let mut archive = self.archive.clone();
         let entry = archive.by_name(&format!("{}{name}", self.folder)).map_err(|error| fail(&error))?;
-        let mut bytes = Vec::new();
-        entry.take(limit + 1).read_to_end(&mut bytes).map_err(|error| fail(&error))?;
-        if bytes.len() as u64 > limit { Err(fail(&format!("larger than {limit} bytes"))) } else { Ok(bytes) }
+        let [size, packed] = [entry.size(), entry.compressed_size()].map(|size| size.try_into().unwrap_or(usize::MAX));
+        if size > limit {
+            return Err(fail(&format!("larger than {limit} bytes")));
+        }
+        self.budget.spend(size.max(packed).max(ENTRY_COST), &format!("its entry {name:?}"))?;
+        let mut bytes = Vec::with_capacity(size);
+        entry.take(size as u64 + 1).read_to_end(&mut bytes).map_err(|error| fail(&error))?;
+        if bytes.len() == size { Ok(bytes) } else { Err(fail(&format!("not of the {size} bytes that it claims"))) }
     }
 }
 

@@ -5,6 +5,14 @@
 
 use std::collections::HashMap;
 
+use crate::{ImportError, Result};
+
+/// One opcode of one byte can make a value of forty. A model has some ten thousand.
+const MAX_OPCODES: usize = 500_000;
+
+/// Of a class or a function. Each use makes a copy.
+const MAX_NAME_BYTES: usize = 250;
+
 pub(super) type Id = usize;
 
 #[derive(Debug)]
@@ -33,18 +41,20 @@ pub(super) enum Node {
 }
 
 /// The values of a pickle, and which is its result.
-pub(super) fn parse(bytes: &[u8]) -> Result<(Vec<Node>, Id), String> {
+pub(super) fn parse(bytes: &[u8]) -> Result<(Vec<Node>, Id)> {
     let mut machine = Machine { rest: bytes, ..Machine::default() };
-    loop {
+    let malformed = |problem: &str| ImportError::Malformed(format!("its pickle {problem}"));
+    for _ in 0..MAX_OPCODES {
         let at = bytes.len() - machine.rest.len();
-        let opcode = machine.take(1).ok_or("its pickle ends early")?[0];
+        let opcode = machine.take(1).ok_or_else(|| malformed("ends early"))?[0];
         if opcode == b'.' {
-            return Ok((machine.nodes, machine.stack.pop().ok_or("its pickle is empty")?));
+            return Ok((machine.nodes, machine.stack.pop().ok_or_else(|| malformed("is empty"))?));
         }
         machine
             .step(opcode)
-            .ok_or_else(|| format!("its pickle has a bad or unknown opcode {opcode:#04x} at byte {at}"))?;
+            .ok_or_else(|| malformed(&format!("has a bad or unknown opcode {opcode:#04x} at byte {at}")))?;
     }
+    Err(ImportError::TooLarge(format!("its pickle has more than {MAX_OPCODES} opcodes")))
 }
 
 #[derive(Default)]
@@ -92,7 +102,7 @@ impl<'a> Machine<'a> {
             0x93 => {
                 let names = self.last(2)?;
                 match (&self.nodes[names[0]], &self.nodes[names[1]]) {
-                    (Node::Text(module), Node::Text(name)) if module.len() + name.len() < 1000 => {
+                    (Node::Text(module), Node::Text(name)) if module.len() + name.len() < MAX_NAME_BYTES => {
                         Node::Global(format!("{module}.{name}"))
                     }
                     _ => return None,
@@ -179,7 +189,7 @@ impl<'a> Machine<'a> {
     }
 
     fn line(&mut self) -> Option<&'a str> {
-        let length = self.rest.iter().take(500).position(|&byte| byte == b'\n')?;
+        let length = self.rest.iter().take(MAX_NAME_BYTES).position(|&byte| byte == b'\n')?;
         str::from_utf8(&self.take(length + 1)?[..length]).ok()
     }
 

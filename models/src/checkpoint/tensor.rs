@@ -52,6 +52,7 @@ impl Value<'_> {
             }
             _ => return Err(self.malformed("is not a tensor")),
         };
+        self.spend(self.path().len())?;
         Ok(Parameter { name: self.path().to_owned(), shape, values })
     }
 
@@ -82,7 +83,7 @@ impl Value<'_> {
             other => return Err(ImportError::Unsupported(format!("{other:?}, which {} is stored in", self.path()))),
         };
         let claimed = (storage.item(4)?.size()? * scalar.size()).min(MAX_STORAGE_BYTES);
-        let bytes = self.checkpoint.entry(&format!("data/{}", storage.item(2)?.text()?), claimed as u64)?;
+        let bytes = self.checkpoint.storage(storage.item(2)?.text()?, claimed)?;
         let (offset, shape, strides) =
             (self.argument(1)?.size()?, self.argument(2)?.sizes()?, self.argument(3)?.sizes()?);
 
@@ -94,6 +95,7 @@ impl Value<'_> {
         if shape.len() != strides.len() || (count > 0 && last >= stored) || count > stored.max(1 << 16) {
             return Err(self.malformed("reaches beyond its storage"));
         }
+        self.spend(count * scalar.size())?;
         let (mut position, mut index) = (vec![0; shape.len()], offset);
         let indices = (0..count).map(|_| {
             let current = index;

@@ -1,19 +1,27 @@
 //! Typed access to a pickle's values. Each knows its path, so that an error can name it.
 
+use std::rc::Rc;
+
 use super::Checkpoint;
 use super::pickle::{Id, Node};
 use crate::{ImportError, Result};
+
+/// The longest text that an importer reads is a tensor's name, or a list of irreps.
+const MAX_TEXT_BYTES: usize = 500;
+
+/// The longest collection that an importer reads is a state dictionary, of a few hundred tensors.
+const MAX_ITEMS: usize = 1 << 15;
 
 #[derive(Clone)]
 pub(crate) struct Value<'a> {
     pub(super) checkpoint: &'a Checkpoint<'a>,
     id: Id,
-    path: String,
+    path: Rc<str>,
 }
 
 impl<'a> Value<'a> {
-    pub(super) fn new(checkpoint: &'a Checkpoint<'a>, id: Id, path: String) -> Self {
-        Self { checkpoint, id, path }
+    pub(super) fn new(checkpoint: &'a Checkpoint<'a>, id: Id) -> Self {
+        Self { checkpoint, id, path: Rc::default() }
     }
 
     pub(super) fn node(&self) -> &'a Node {
@@ -31,12 +39,36 @@ impl<'a> Value<'a> {
 
     /// The same value, with the path of a member of `parent`.
     pub fn named(self, parent: &str, name: &str) -> Self {
-        let name: String = name.chars().take(200).flat_map(char::escape_debug).collect();
-        Self { path: if parent.is_empty() { name } else { format!("{parent}.{name}") }, ..self }
+        let name: String = name.chars().flat_map(char::escape_debug).take(200).collect();
+        let path = if parent.is_empty() { name } else { format!("{parent}.{name}") };
+        self.checkpoint.budget.owe(path.len());
+        Self { path: path.into(), ..self }
+    }
+
+    fn place(&self) -> &str {
+        if self.path.is_empty() { "its top level" } else { &self.path }
+    }
+
+    /// Counts the bytes of something that is about to be made from this value against the file's budget.
+    pub fn spend(&self, bytes: usize) -> Result<()> {
+        self.checkpoint.budget.spend(bytes, self.place())
+    }
+
+    fn at_most(&self, limit: usize, found: usize, what: &str) -> Result<()> {
+        if found <= limit {
+            return Ok(());
+        }
+        Err(ImportError::TooLarge(format!("{} has {found} {what}, and the limit is {limit}", self.place())))
+    }
+
+    /// Comes before making a list of `count` values.
+    fn spend_on_items(&self, count: usize) -> Result<()> {
+        self.at_most(MAX_ITEMS, count, "items")?;
+        self.spend(2 * count * size_of::<Self>())
     }
 
     pub fn malformed(&self, problem: &str) -> ImportError {
-        ImportError::Malformed(format!("{} {problem}", if self.path.is_empty() { "its top level" } else { &self.path }))
+        ImportError::Malformed(format!("{} {problem}", self.place()))
     }
 
     pub fn is_none(&self) -> bool {
@@ -55,16 +87,23 @@ impl<'a> Value<'a> {
         self.as_bool().ok_or_else(|| self.malformed("is not True or False"))
     }
 
+    /// Text that is short enough to copy, and to quote in an error.
     pub fn text(&self) -> Result<&'a str> {
+        let text = self.long_text()?;
+        self.at_most(MAX_TEXT_BYTES, text.len(), "bytes of text").map(|()| text)
+    }
+
+    fn long_text(&self) -> Result<&'a str> {
         if let Node::Text(text) = self.node() { Ok(text) } else { Err(self.malformed("is not text")) }
     }
 
     pub fn bytes(&self) -> Result<Vec<u8>> {
         match self.node() {
-            Node::Bytes(bytes) => Ok(bytes.clone()),
+            Node::Bytes(bytes) => self.spend(bytes.len()).map(|()| bytes.clone()),
             // Protocol 2 has no bytes, and writes them as Latin-1 text.
             _ if self.name() == Some("_codecs.encode") => {
-                Ok(self.argument(0)?.text()?.chars().map(|c| c as u8).collect())
+                let text = self.argument(0)?.long_text()?;
+                self.spend(text.len()).map(|()| text.chars().map(|c| c as u8).collect())
             }
             _ => Err(self.malformed("is not bytes")),
         }
@@ -94,12 +133,16 @@ impl<'a> Value<'a> {
     pub fn numbers(&self) -> Result<Vec<f64>> {
         match self.node() {
             Node::Sequence(_) => self.items()?.iter().map(Self::number).collect(),
-            _ => Ok(self.tensor()?.values.iter().collect()),
+            _ => {
+                let values = self.tensor()?.values;
+                self.spend_on_items(values.len()).map(|()| values.iter().collect())
+            }
         }
     }
 
     pub fn items(&self) -> Result<Vec<Self>> {
         let Node::Sequence(items) = self.node() else { return Err(self.malformed("is not a list")) };
+        self.spend_on_items(items.len())?;
         Ok(items.iter().map(|&id| self.part(id)).collect())
     }
 
@@ -113,6 +156,7 @@ impl<'a> Value<'a> {
     /// A dictionary's keys and values.
     pub fn pairs(&self) -> Result<Vec<(Self, Self)>> {
         let Node::Dict(pairs) = self.node() else { return Err(self.malformed("is not a dictionary")) };
+        self.spend_on_items(pairs.len())?;
         Ok(pairs.iter().map(|&(key, value)| (self.part(key), self.part(value))).collect())
     }
 
@@ -124,6 +168,7 @@ impl<'a> Value<'a> {
 
     pub fn get(&self, key: &str) -> Option<Self> {
         let Node::Dict(pairs) = self.node() else { return None };
+        self.checkpoint.budget.owe(size_of_val(&pairs[..]));
         let is_key = |id: Id| matches!(&self.checkpoint.nodes[id], Node::Text(text) if text == key);
         pairs.iter().rfind(|(candidate, _)| is_key(*candidate)).map(|&(_, id)| self.part(id).named(&self.path, key))
     }

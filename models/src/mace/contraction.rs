@@ -12,6 +12,9 @@ use crate::program::{Graph, Operation, Parameter, PolynomialOrder, PolynomialTer
 /// Smaller coupling constants are the rounding noise of zeros.
 const NOISE: f64 = 1e-12;
 
+/// About the bytes of one term: in the map that sums it, and then in the program.
+const TERM_COST: usize = 256;
+
 pub(super) fn lower(graph: &mut Graph, value: &Value, inputs: &[Block], elements: usize) -> Result<Vec<Block>> {
     let module = Module::open(value, "mace", &["SymmetricContraction"])?;
     let module = module.knowing(&["contractions", "internal_weights", "shared_weights"])?;
@@ -63,13 +66,14 @@ fn orders(graph: &mut Graph, value: &Value, shape: Shape) -> Result<Vec<Polynomi
         }
         let weights =
             Weights::matrix(graph.add_parameter(weights), rows, shape.channels).by_element(rows * shape.channels);
-        orders.push(PolynomialOrder { weights, terms: symmetrise(&basis, order, shape.variables, rows) });
+        orders.push(PolynomialOrder { weights, terms: symmetrise(&module, &basis, order, shape.variables)? });
     }
     Ok(orders)
 }
 
 /// Adds up the entries of a `[component][factor]…[row]` tensor that are the same monomial.
-fn symmetrise(basis: &Parameter, order: usize, variables: usize, rows: usize) -> Vec<PolynomialTerm> {
+fn symmetrise(module: &Module, basis: &Parameter, order: usize, variables: usize) -> Result<Vec<PolynomialTerm>> {
+    let rows = basis.shape[basis.shape.len() - 1];
     let mut sums = BTreeMap::<_, f64>::new();
     for (index, constant) in basis.values.iter().enumerate().filter(|(_, constant)| *constant != 0.0) {
         let mut rest = index / rows;
@@ -79,8 +83,10 @@ fn symmetrise(basis: &Parameter, order: usize, variables: usize, rows: usize) ->
             rest /= variables;
         }
         factors.sort_unstable();
+        let known = sums.len();
         *sums.entry((rest, factors, index % rows)).or_default() += constant;
+        module.spend((sums.len() - known) * TERM_COST)?;
     }
     let kept = sums.into_iter().filter(|(_, constant)| constant.abs() > NOISE || constant.is_nan());
-    kept.map(|((component, factors, row), constant)| PolynomialTerm { component, factors, row, constant }).collect()
+    Ok(kept.map(|((component, factors, row), constant)| PolynomialTerm { component, factors, row, constant }).collect())
 }

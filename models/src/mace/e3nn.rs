@@ -97,7 +97,7 @@ fn mix(
     let outputs = module.irreps("irreps_out")?.into_iter();
     let mut sums: Vec<Sum> = outputs.map(|(channels, irrep)| Sum { irrep, channels, terms: Vec::new() }).collect();
     let parameter = graph.add_parameter(module.field("weight")?.tensor()?);
-    let mut offset = 0;
+    let (mut offset, weights) = (0, graph.parameters[parameter].values.len());
     for &(input, output, scale) in paths {
         let (&(rows, irrep, group), sum) = groups.get(input).zip(sums.get_mut(output)).ok_or_else(mismatch)?;
         if irrep != sum.irrep {
@@ -106,14 +106,19 @@ fn mix(
         let row = elements.unwrap_or(1) * sum.channels;
         let whole = Weights { offset, scale, ..Weights::matrix(parameter, rows, row) }.columns(0, sum.channels);
         let whole = whole.by_element(if elements.is_some() { sum.channels } else { 0 });
+        // Twice, as a list grows by doubling.
+        module.spend(2 * group.len() * size_of::<Term>())?;
         let mut first = 0;
         for block in group {
             sum.terms.push(Term { input: block.feature, weights: whole.rows(first, block.channels) });
             first += block.channels;
         }
         offset += rows * row;
+        if offset > weights {
+            return Err(mismatch());
+        }
     }
-    if !rest.is_empty() || offset != graph.parameters[parameter].values.len() {
+    if !rest.is_empty() || offset != weights {
         return Err(mismatch());
     }
     Ok(sums)
@@ -143,7 +148,7 @@ pub(super) fn convolution(graph: &mut Graph, value: &Value, inputs: &[Block], ne
         return Err(mismatch());
     }
     let script = generated_script(&module)?;
-    let script = Checkpoint::open_script(&script)?;
+    let script = Checkpoint::open_script(&script, value)?;
     let constants = script.root().state()?.named(value.path(), "constants");
 
     let mut blocks = vec![None; outputs.len()];

@@ -110,6 +110,7 @@ impl Lowering {
         for (interaction, product) in interactions.iter().zip(&products) {
             let (messages, skip) = self.interaction(interaction, &features)?;
             features = self.product(product, &messages, skip)?;
+            self.graph.check_length()?;
             outputs.push(features.clone());
         }
         let readouts = model.list("readouts")?;

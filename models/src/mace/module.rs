@@ -2,10 +2,14 @@
 
 use crate::checkpoint::Value;
 use crate::irreps::{Irrep, Irreps};
+use crate::program::{MAX_LAYERS, at_most};
 use crate::{ImportError, Result};
 
 /// Where a module keeps what it computes with.
 const REGISTRIES: [&str; 3] = ["_modules", "_parameters", "_buffers"];
+
+/// The longest list of irreps is a convolution's output, with a block for each of some tens of paths.
+const MAX_BLOCKS: usize = 1024;
 
 pub(super) struct Module<'a> {
     /// Its class, without the package.
@@ -55,6 +59,11 @@ impl<'a> Module<'a> {
         self.state.malformed(problem)
     }
 
+    /// See [`Value::spend`].
+    pub fn spend(&self, bytes: usize) -> Result<()> {
+        self.state.spend(bytes)
+    }
+
     /// An attribute, a submodule or a tensor, unless it is absent or `None`. Releases differ in which it is.
     pub fn get(&self, name: &str) -> Option<Value<'a>> {
         let registered = || REGISTRIES.iter().find_map(|registry| self.state.get(registry)?.get(name));
@@ -77,6 +86,7 @@ impl<'a> Module<'a> {
     /// The submodules, in order.
     pub fn children(&self) -> Result<Vec<Value<'a>>> {
         let children = self.state.field("_modules")?.entries()?;
+        at_most(MAX_LAYERS, children.len(), &format!("modules in {}", self.state.path()))?;
         Ok(children.into_iter().map(|(name, child)| child.named(self.state.path(), name)).collect())
     }
 
@@ -89,13 +99,10 @@ impl<'a> Module<'a> {
         let block = |block: &Value| {
             let pair = block.argument(0)?;
             let irrep = pair.item(1)?.argument(0)?;
-            let irrep = Irrep { degree: irrep.item(0)?.count()?, even: irrep.item(1)?.number()? > 0.0 };
-            if irrep.degree > 12 {
-                Err(block.malformed("has a degree above 12"))
-            } else {
-                Ok((pair.item(0)?.count()?, irrep))
-            }
+            Ok((pair.item(0)?.count()?, Irrep::new(irrep.item(0)?.count()?, irrep.item(1)?.number()? > 0.0)?))
         };
-        self.field(name)?.argument(0)?.items()?.iter().map(block).collect()
+        let blocks = self.field(name)?.argument(0)?.items()?;
+        at_most(MAX_BLOCKS, blocks.len(), "blocks in one list of irreps")?;
+        blocks.iter().map(block).collect()
     }
 }

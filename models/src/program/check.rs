@@ -1,11 +1,9 @@
 //! The conditions under which an executor can run a program without further checks.
 
-use super::{Basis, Envelope, Feature, Kind, Node, Operation, Program, Weights};
+use super::{Basis, Envelope, Feature, Kind, MAX_DEGREE, Node, Operation, Program, Weights};
 
-/// No published model comes near these; they keep a hostile file from claiming the machine's memory.
+/// In Å. No published model comes near it.
 const MAX_CUTOFF: f64 = 50.0;
-const MAX_CHANNELS: usize = 1 << 16;
-const MAX_DEGREE: usize = 12;
 
 fn require(holds: bool, problem: &str) -> Result<(), String> {
     if holds { Ok(()) } else { Err(problem.to_owned()) }
@@ -20,7 +18,7 @@ impl Program {
     pub(crate) fn check(&self) -> Result<(), String> {
         let known = self.elements.iter().all(|&number| mlipd_atoms::element::symbol(number).is_some());
         require(known && distinct(&self.elements), "its list of elements is empty, repeats one or has an unknown one")?;
-        require(distinct(&self.heads) && self.heads.len() <= 256, "its list of heads is empty or repeats one")?;
+        require(distinct(&self.heads), "its list of heads is empty or repeats one")?;
         require(self.cutoff > 0.0 && self.cutoff <= MAX_CUTOFF, "its cutoff is not between 0 and 50 Å")?;
         if let Some(bad) = self.graph.parameters.iter().find(|p| !p.values.iter().all(f64::is_finite)) {
             return Err(format!("{} holds NaN or infinity", bad.name));
@@ -45,7 +43,8 @@ impl Program {
         let parameter = &self.graph.parameters[weights.parameter];
         let last = Kind { head: self.heads.len() - 1, element: self.elements.len() - 1 };
         let fits = (weights.rows, weights.columns) == (rows, columns)
-            && [rows, columns].iter().all(|size| (1..=MAX_CHANNELS).contains(size))
+            && rows > 0
+            && columns > 0
             && weights.scale.is_finite()
             && weights.row_start(last, rows - 1) + columns <= parameter.values.len();
         require(fits, &format!("{} of shape {:?} does not fit its place in the model", parameter.name, parameter.shape))
@@ -53,7 +52,7 @@ impl Program {
 
     fn check_radial(&self) -> Result<(), String> {
         let count = self.basis.basis.count();
-        require((1..=MAX_CHANNELS).contains(&count), "its radial basis is empty or huge")?;
+        require(count > 0, "its radial basis is empty")?;
         if let Basis::Bessel { frequencies: weights, .. } | Basis::Gaussian { centres: weights, .. } = self.basis.basis
         {
             self.check_weights(&weights, 1, count)?;
@@ -79,10 +78,7 @@ impl Program {
 
     fn check_node(&self, node: &Node) -> Result<(), String> {
         let own = (node.degree, node.channels);
-        require(
-            node.degree <= MAX_DEGREE && (1..=MAX_CHANNELS).contains(&node.channels),
-            "a feature is empty or huge",
-        )?;
+        require(node.degree <= MAX_DEGREE && node.channels > 0, "a feature is empty or has too high a degree")?;
         let agrees = match &node.operation {
             Operation::One => own == (0, 1),
             Operation::Linear(terms) => {

@@ -6,10 +6,12 @@
 mod activation;
 mod check;
 mod radial;
+mod size;
 mod weights;
 
 pub use activation::{Activation, Function};
 pub use radial::{Basis, Envelope, RadialBasis, RadialLayer, Transform, Zbl};
+pub(crate) use size::{MAX_DEGREE, MAX_LAYERS, at_most};
 pub use weights::{Kind, Parameter, Strides, Values, Weights};
 
 /// An atom's energy is `reference + shift + scale × (Σ readouts + repulsion)`.

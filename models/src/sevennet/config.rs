@@ -2,7 +2,7 @@
 
 use crate::checkpoint::Value;
 use crate::irreps::{self, Irrep, Irreps};
-use crate::program::{Activation, Envelope, Function};
+use crate::program::{Activation, Envelope, Function, MAX_DEGREE, MAX_LAYERS, at_most};
 use crate::{ImportError, Result};
 
 /// The newest release whose model code the importer was checked against.
@@ -55,7 +55,7 @@ impl<'a> Config<'a> {
     }
 
     pub fn layers(&self) -> Result<usize> {
-        self.settings.field("num_convolution_layer")?.count()
+        at_most(MAX_LAYERS, self.settings.field("num_convolution_layer")?.count()?, "layers")
     }
 
     pub fn envelope(&self) -> Result<Envelope> {
@@ -80,7 +80,7 @@ impl<'a> Config<'a> {
     fn degree(&self, key: &str) -> Result<usize> {
         let own = self.settings.get(key).filter(|degree| degree.number().is_ok_and(|degree| degree > 0.0));
         let value = own.map_or_else(|| self.settings.field("lmax"), Ok)?;
-        Some(value.count()?).filter(|&degree| degree <= 12).ok_or_else(|| value.malformed("is above 12"))
+        at_most(MAX_DEGREE, value.count()?, "as a degree")
     }
 
     pub fn harmonics(&self) -> Result<Vec<Irrep>> {
@@ -92,12 +92,16 @@ impl<'a> Config<'a> {
     pub fn irreps(&self) -> Result<Vec<Irreps>> {
         let layers = self.layers()?;
         if let Some(manual) = self.settings.get("irreps_manual").filter(|manual| manual.as_bool().is_none()) {
-            let all = manual.items()?.iter().map(|text| irreps::parse(text.text()?)).collect::<Result<Vec<_>>>()?;
+            let texts = manual.items()?;
+            if texts.len() != layers + 1 {
+                return Err(manual.malformed(&format!("has {} items, for {layers} layers", texts.len())));
+            }
+            let all = texts.iter().map(|text| irreps::parse(text.text()?)).collect::<Result<Vec<_>>>()?;
             let regular = |irreps: &Irreps| {
                 let repeats = (0..irreps.len()).any(|n| irreps[..n].iter().any(|other| other.1 == irreps[n].1));
                 !repeats && irreps.is_sorted_by_key(|(_, irrep)| irrep.degree > 0)
             };
-            if all.len() != layers + 1 || !all.iter().all(regular) {
+            if !all.iter().all(regular) {
                 return Err(ImportError::Unsupported(
                     "an irreps_manual that is out of order or repeats an irrep".to_owned(),
                 ));

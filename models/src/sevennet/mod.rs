@@ -13,7 +13,8 @@ use self::state::State;
 use crate::checkpoint::Value;
 use crate::irreps::{self, Irrep, Irreps};
 use crate::program::{
-    Activation, Basis, Convolution, Feature, Graph, Operation, Program, RadialBasis, RadialLayer, Term, Weights,
+    Activation, Basis, Convolution, Feature, Graph, MAX_LAYERS, Operation, Program, RadialBasis, RadialLayer, Term,
+    Weights, at_most,
 };
 use crate::{ImportError, Result};
 
@@ -38,6 +39,7 @@ pub(crate) fn lower(root: &Value) -> Result<Program> {
     let mut features = lowering.finish(&irreps[0], embedded);
     for (layer, outputs) in irreps[1..].iter().enumerate() {
         features = lowering.layer(layer, &features, outputs, layer + 2 == irreps.len())?;
+        lowering.graph.check_length()?;
     }
     let readouts = vec![lowering.readout(&features)?];
     let (scale, shift) = (Some(lowering.rescaling("scale")?), Some(lowering.rescaling("shift")?));
@@ -199,6 +201,7 @@ impl Lowering<'_> {
                 Weights::matrix(self.graph.add_parameter(weight), rows, columns).scaled((rows as f64).sqrt().recip());
             let hidden = self.state.has(&key(layers.len() + 1));
             layers.push(RadialLayer { weights, activation: hidden.then_some(activation) });
+            at_most(MAX_LAYERS, layers.len(), &format!("layers or more in {name}"))?;
             if !hidden {
                 return Ok(layers);
             }
