@@ -96,6 +96,17 @@ fn faults_are_named_with_their_line() {
 }
 
 #[test]
+fn labels_keep_their_meaning_beside_new_neighbours() {
+    for text in [
+        "1\npbc Properties=species:S:1:pos:R:3 =1\nH 0 0 0\n",
+        "1\nLattice=\"0 0 0 0 0 0 0 0 0\" pbc=F note=\"lattice=fcc\"\nH 0 0 0\n",
+        "1\nProperties=tag:S:1:species:S:1:pos:R:3\n \u{feff}a H 0 0 0\n",
+    ] {
+        assert_eq!(only(written(&only(text))), only(text));
+    }
+}
+
+#[test]
 fn whatever_reads_after_damage_writes_back_the_same_structure() {
     let mut rng = fastrand::Rng::with_seed(3);
     for _ in 0..20_000 {

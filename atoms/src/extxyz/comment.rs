@@ -17,6 +17,13 @@ impl Entry {
         let text = if plain { format!("{key}={value}") } else { format!("{key}=\"{escaped}\"") };
         Self { key: key.to_owned(), value: Some(value.to_owned()), text }
     }
+
+    /// Whether a `Lattice` has run into it, for want of a space.
+    pub fn hides_a_lattice(&self) -> bool {
+        let key = self.key.to_lowercase();
+        let after_a_separator = key.strip_suffix("lattice").is_some_and(|start| start.ends_with(['#', ',', ';']));
+        after_a_separator || self.text.to_lowercase().strip_prefix(&key).unwrap_or(&key).contains("lattice=")
+    }
 }
 
 /// The entries of a line, or `None` if a quote or a bracket is left open.
@@ -25,7 +32,8 @@ pub(super) fn parse(line: &str) -> Option<Vec<Entry>> {
     let mut rest = line.trim();
     while !rest.is_empty() {
         let (key, key_end) = word(rest, true)?;
-        let key_text = &rest[..key_end];
+        // Unquoted, an empty key would give its value to a bare key that is written before it.
+        let key_text = if key_end == 0 { "\"\"" } else { &rest[..key_end] };
         rest = rest[key_end..].trim_start();
         let mut entry = Entry { key, value: None, text: key_text.to_owned() };
         if let Some(after) = rest.strip_prefix('=') {

@@ -80,7 +80,8 @@ impl Frame {
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let cell = self.structure.cell();
         writeln!(out, "{}", self.structure.atoms())?;
-        if cell.vectors() != &[[0.0; 3]; 3] {
+        // A label that seems to hide a cell is read only beside a real one, even of zeros.
+        if self.info.iter().any(comment::Entry::hides_a_lattice) || cell.vectors() != &[[0.0; 3]; 3] {
             write!(out, "Lattice=\"{}\" ", join(cell.vectors().as_flattened()))?;
         }
         let properties: Vec<_> = self.columns.iter().map(|c| format!("{}:{}:{}", c.name, c.kind, c.width)).collect();

@@ -34,7 +34,8 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Frame>, ReadError> {
         text = Cow::Owned(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"));
     }
     // A mark inside the text comes from joining files.
-    let mut lines = text.lines().map(|line| line.trim_start_matches('\u{feff}')).zip(1..);
+    let mut lines =
+        text.lines().map(|line| line.trim_start_matches(|c: char| c == '\u{feff}' || c.is_whitespace())).zip(1..);
     let mut frames = Vec::new();
     while let Some((count, line)) = lines.find(|(text, _)| !text.trim().is_empty()) {
         let at = |line| move |problem| ReadError { line, problem };
@@ -86,7 +87,7 @@ impl Header {
         };
         let (lattice, pbc, properties) = (take("Lattice")?, take("pbc")?, take("Properties")?);
         // Dropping a cell that is hidden in another entry would turn a crystal into a cluster.
-        if let Some(entry) = info.iter().find(|entry| lattice.is_none() && hides_a_lattice(entry)) {
+        if let Some(entry) = info.iter().find(|entry| lattice.is_none() && entry.hides_a_lattice()) {
             return Err(format!("Lattice must be an entry of its own, but is part of {}", quote(&entry.text)));
         }
         let vectors = lattice.as_deref().map(parse_lattice).transpose()?;
@@ -138,12 +139,6 @@ impl Header {
         }
         Ok(())
     }
-}
-
-fn hides_a_lattice(entry: &Entry) -> bool {
-    let key = entry.key.to_lowercase();
-    let after_a_separator = key.strip_suffix("lattice").is_some_and(|start| start.ends_with(['#', ',', ';']));
-    after_a_separator || entry.text.to_lowercase().strip_prefix(&key).unwrap_or(&key).contains("lattice=")
 }
 
 /// A bounded quotation, for an error message.
