@@ -10,6 +10,6 @@ mod potential;
 mod structure;
 pub mod vector;
 
-pub use neighbours::{Neighbour, NeighbourError, NeighbourList};
+pub use neighbours::{Neighbour, NeighbourError, NeighbourList, estimate_edges};
 pub use potential::{Card, CardError, DeviceError, Potential, Precision, Prediction, System};
 pub use structure::{Cell, Structure, StructureError};

@@ -1,7 +1,7 @@
 //! The cell list against brute force, and against ASE.
 
 use mlipd_atoms::vector::{Vector, add, combine, cross, determinant, dot, norm, subtract};
-use mlipd_atoms::{Cell, NeighbourError, NeighbourList, Structure, extxyz};
+use mlipd_atoms::{Cell, NeighbourError, NeighbourList, Structure, estimate_edges, extxyz};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -80,6 +80,17 @@ proptest! {
     }
 
     #[test]
+    fn the_estimate_refuses_nothing_that_is_within_the_limit(
+        vectors in cells(),
+        periodic in any::<[bool; 3]>(),
+        positions in prop_oneof![positions(1.0), positions(30.0)],
+        cutoff in 1.0..6.0f64,
+    ) {
+        let structure = structure(&positions, vectors, periodic);
+        prop_assert!(estimate_edges(&structure, cutoff, search(&structure, cutoff).unwrap().edges()).is_ok());
+    }
+
+    #[test]
     fn a_skewed_basis_gives_the_same_lattice(
         vectors in cells(),
         positions in positions(5.0),
@@ -129,6 +140,17 @@ fn absurd_densities_are_refused() {
     }
     let needle = [[1e-7, 0.0, 0.0], [0.0, 1e6, 0.0], [0.0, 0.0, 1e6]];
     assert!(matches!(search(&structure(&[[0.0; 3]], needle, [true; 3]), 5.0), Err(NeighbourError::TooDense { .. })));
+}
+
+#[test]
+fn the_estimate_is_close_for_a_crystal_and_knows_nanometres() {
+    let estimate = estimate_edges(&structure(&[[0.0; 3]], FCC, [true; 3]), 5.0, usize::MAX).unwrap();
+    assert!(estimate.abs_diff(42) <= 4);
+    let sites: Vec<_> = (0..125_000).map(|n| [n % 50, n / 50 % 50, n / 2500].map(|k| 0.1 * f64::from(k))).collect();
+    for periodic in [true, false] {
+        let dense = structure(&sites, [[5.0, 0.0, 0.0], [0.0, 5.0, 0.0], [0.0, 0.0, 5.0]], [periodic; 3]);
+        assert!(estimate_edges(&dense, 5.0, 40_000_000).is_err());
+    }
 }
 
 #[test]

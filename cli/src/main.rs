@@ -4,23 +4,25 @@ mod bench;
 mod catalogue;
 mod doctor;
 mod eval;
+mod log;
 mod options;
+mod remote;
 mod serve;
+mod settings;
 mod target;
 mod toolkit;
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::EnvFilter;
 
 /// Energies, forces and stresses from machine-learned interatomic potentials.
 #[derive(Parser)]
 #[command(name = "mlipd", version)]
 enum Command {
     /// Serve models over gRPC
+    #[command(after_help = "An option --a-b can also be set by the variable MLIPD_A_B, or by the key a_b in --config.")]
     Serve(serve::Arguments),
     /// Evaluate every frame of an extended XYZ file
     Eval(eval::Arguments),
@@ -45,20 +47,20 @@ impl Command {
 }
 
 fn main() -> ExitCode {
-    let command = Command::parse();
-    let filter = EnvFilter::builder().with_env_var("MLIPD_LOG").with_default_directive(LevelFilter::INFO.into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter.from_env_lossy())
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+    let (command, file) = match settings::read() {
+        Ok(read) => read,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            return ExitCode::from(2);
+        }
+    };
+    let format = if let Command::Serve(arguments) = &command { arguments.log_format } else { log::Format::Text };
+    log::start(format);
     if command.may_use_cuda() {
         toolkit::enter();
     }
     let result = match command {
-        Command::Serve(arguments) => serve::run(arguments),
+        Command::Serve(arguments) => serve::run(arguments, file),
         Command::Eval(arguments) => eval::run(arguments),
         Command::Models => catalogue::run(),
         Command::Bench(arguments) => bench::run(arguments),
@@ -69,7 +71,10 @@ fn main() -> ExitCode {
         // The reader, such as `head`, has all that it wants.
         Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            match format {
+                log::Format::Text => eprintln!("error: {error:#}"),
+                log::Format::Json => tracing::error!("{error:#}"),
+            }
             ExitCode::FAILURE
         }
     }

@@ -1,6 +1,5 @@
 //! The options of every command that runs a model in this process.
 
-use std::ffi::OsString;
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use bytesize::ByteSize;
 use mlipd_atoms::Precision;
 use mlipd_engine::cpu::InstructionSet;
 use mlipd_engine::gpu::{Address, Settings, cuda};
-use mlipd_server::{Choice, Devices, Execution, Limits, LoadError};
+use mlipd_server::{Choice, Devices, Execution, Limits, LoadError, Memory};
 use tokio::runtime::Runtime;
 
 /// Threads that compute for each one that handles the network.
@@ -20,14 +19,14 @@ pub struct Compute {
     /// What the model computes in: float32 or float64
     #[arg(long, default_value = "float32")]
     pub dtype: Precision,
-    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. May be repeated. MLIPD_DEVICE sets the default
-    #[arg(long, default_value = default_device(), value_delimiter = ',')]
+    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. May be repeated
+    #[arg(long, default_value = "auto", value_delimiter = ',')]
     pub device: Vec<Choice>,
     /// Threads that compute [default: the cores that this process may use]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroU16>,
     /// The kernels to use: avx512, avx2, neon or plain [default: the fastest that the processor has]
-    #[arg(long, value_name = "NAME", env = "MLIPD_INSTRUCTION_SET")]
+    #[arg(long, value_name = "NAME")]
     instruction_set: Option<InstructionSet>,
     /// Refuse a structure with more atoms
     #[arg(long, value_name = "N", default_value_t = Limits::new(1).atoms)]
@@ -35,6 +34,9 @@ pub struct Compute {
     /// Refuse a structure with more ordered pairs of atoms within the cutoff
     #[arg(long, value_name = "N", default_value_t = Limits::new(1).edges)]
     max_edges: usize,
+    /// The memory that budgets follow, such as 8GiB [default: the cgroup's limit, or else the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = bytes)]
+    memory: Option<usize>,
     /// The most memory to use on each GPU, such as 6GB [default: 80% of what is free with CUDA, 2GiB with wgpu]
     #[arg(long, value_name = "SIZE", value_parser = bytes)]
     gpu_memory: Option<usize>,
@@ -46,14 +48,14 @@ pub struct Compute {
     batch_wait: Duration,
 }
 
-/// As clap's own `env`, the variable would count as given, and conflict with `--server`.
-fn default_device() -> OsString {
-    std::env::var_os("MLIPD_DEVICE").filter(|text| !text.is_empty()).unwrap_or("auto".into())
+pub fn bytes(text: &str) -> Result<usize, &'static str> {
+    let size = text.parse::<ByteSize>().ok().filter(|size| size.as_u64() > 0 && text.ends_with(char::is_alphabetic));
+    size.map(|size| size.as_u64() as usize).ok_or("give a number with a unit, such as 6GB or 512MiB")
 }
 
-fn bytes(text: &str) -> Result<usize, &'static str> {
-    let size = text.parse::<ByteSize>().ok().filter(|_| text.ends_with(char::is_alphabetic));
-    size.map(|size| size.as_u64() as usize).ok_or("give a number with a unit, such as 6GB or 512MiB")
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let count = text.parse::<f64>().ok().filter(|count| (0.0..=1e8).contains(count));
+    count.map(|count| Duration::from_secs_f64(count.abs())).ok_or("give a number of seconds")
 }
 
 fn milliseconds(text: &str) -> Result<Duration, &'static str> {
@@ -63,8 +65,8 @@ fn milliseconds(text: &str) -> Result<Duration, &'static str> {
 
 impl Compute {
     /// The options that mean nothing when another process runs the model.
-    pub const LOCAL: [&str; 8] =
-        ["dtype", "device", "threads", "max_atoms", "max_edges", "gpu_memory", "tf32", "batch_wait"];
+    pub const LOCAL: [&str; 9] =
+        ["dtype", "device", "threads", "max_atoms", "max_edges", "memory", "gpu_memory", "tf32", "batch_wait"];
 
     pub fn threads(&self) -> usize {
         // The standard library takes account of the affinity mask and of cgroup quotas.
@@ -73,6 +75,10 @@ impl Compute {
 
     pub fn instruction_set(&self) -> InstructionSet {
         self.instruction_set.unwrap_or_else(InstructionSet::best)
+    }
+
+    pub fn memory(&self) -> Memory {
+        self.memory.map_or_else(Memory::detect, Memory)
     }
 
     pub fn gpu_settings(&self) -> Settings {
@@ -88,10 +94,10 @@ impl Compute {
     /// Opens the devices.
     pub fn execution(&self) -> Result<Execution, LoadError> {
         Ok(Execution {
-            precision: self.dtype,
-            devices: Devices::open(&self.device, self.gpu_settings())?,
+            devices: Devices::open(&self.device, self.gpu_settings(), self.threads())?,
             instruction_set: self.instruction_set(),
             limits: Limits { atoms: self.max_atoms, edges: self.max_edges, ..Limits::new(self.threads()) },
+            memory: self.memory(),
             batch_wait: self.batch_wait,
         })
     }

@@ -10,8 +10,11 @@ use mlipd_engine::cpu::{self, InstructionSet};
 use mlipd_engine::gpu::{self, Address, Gpu, OpenError, Settings, wgpu};
 use mlipd_models::Program;
 
-use crate::batcher::{Pace, Worker};
-use crate::{Limits, LoadError};
+use crate::batcher::{Lane, Pace, Size, Worker};
+use crate::{Limits, LoadError, Memory};
+
+/// How long the CPU should take over a batch, and so about how long a request waits once its turn has come.
+const BATCH_TIME: Duration = Duration::from_millis(10);
 
 /// What `--device` takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,12 +57,15 @@ pub struct Devices {
     gpus: Vec<Arc<Gpu>>,
     /// Whether the CPU takes a model that the GPU refuses.
     automatic: bool,
+    /// The CPU's, for medium and for large structures.
+    lanes: [Arc<Lane>; 2],
 }
 
 impl Devices {
     /// Opens them, and logs which they are.
-    pub fn open(choices: &[Choice], settings: Settings) -> Result<Self, LoadError> {
-        let mut devices = Self { cpu: false, gpus: Vec::new(), automatic: false };
+    pub fn open(choices: &[Choice], settings: Settings, threads: usize) -> Result<Self, LoadError> {
+        let lane = || Lane::new(threads).map_err(|error| LoadError::Thread(std::io::Error::other(error)));
+        let mut devices = Self { cpu: false, gpus: Vec::new(), automatic: false, lanes: [lane()?, lane()?] };
         for (index, &choice) in choices.iter().enumerate() {
             match choice {
                 _ if choices[..index].contains(&choice) => return Err(LoadError::SameDevice(choice)),
@@ -106,29 +112,35 @@ fn best_gpu(settings: Settings) -> Option<Arc<Gpu>> {
 /// How a model is run.
 #[derive(Clone)]
 pub struct Execution {
-    /// What it computes in.
-    pub precision: Precision,
     /// Where.
     pub devices: Devices,
     /// Which kernels the CPU uses.
     pub instruction_set: InstructionSet,
     /// The bounds on its work. A GPU sets the size of its own batches.
     pub limits: Limits,
+    /// What the process has in all.
+    pub memory: Memory,
     /// How long a batch may take to fill while its GPU is busy.
     pub batch_wait: Duration,
 }
 
 impl Execution {
-    /// One for each device.
-    pub(crate) fn workers(&self, model: &str, program: &Arc<Program>) -> Result<Vec<Worker>, LoadError> {
+    /// One for each GPU, and one for each size on the CPU.
+    pub(crate) fn workers(
+        &self,
+        model: &str,
+        program: &Arc<Program>,
+        precision: Precision,
+    ) -> Result<Vec<Worker>, LoadError> {
         let (mut workers, limits) = (Vec::new(), self.limits);
         for gpu in &self.devices.gpus {
-            match gpu::load(program, self.precision, gpu) {
+            match gpu::load(program, precision, gpu) {
                 Ok(gpu::Loaded { potential, batch_atoms, batch_edges, agreement }) => {
                     let device = gpu.address.to_string();
                     tracing::info!("model {model:?} on {device}: batches of {batch_atoms} atoms; {agreement}");
                     let limits = Limits { batch_atoms, batch_edges, ..limits };
-                    workers.push(Worker { device, potential, limits, pace: Pace::Pipelined { wait: self.batch_wait } });
+                    let pace = Pace::Pipelined { wait: self.batch_wait };
+                    workers.push(Worker { device, potential, limits, memory: None, sizes: Size::ANY, pace });
                 }
                 Err(error) => {
                     let strands_others =
@@ -143,8 +155,13 @@ impl Execution {
         }
         if self.devices.cpu || workers.is_empty() {
             tracing::info!("model {model:?} on cpu: {}, threads: {}", self.instruction_set, limits.threads);
-            let potential = cpu::potential(program.clone(), self.precision, self.instruction_set);
-            workers.push(Worker { device: Choice::Cpu.to_string(), potential, limits, pace: Pace::Threads });
+            let (potentials, footprint) = cpu::potentials::<3>(program.clone(), precision, self.instruction_set);
+            let [medium, large] = self.devices.lanes.clone().map(Pace::Alone);
+            let paces = [Pace::Threads { longest: BATCH_TIME }, medium, large];
+            for ((potential, pace), size) in potentials.into_iter().zip(paces).zip(Size::ALL) {
+                let (device, memory) = (Choice::Cpu.to_string(), Some((footprint, self.memory.lanes()[size as usize])));
+                workers.push(Worker { device, potential, limits, memory, sizes: size..=size, pace });
+            }
         }
         Ok(workers)
     }

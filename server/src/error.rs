@@ -1,5 +1,8 @@
 //! What can go wrong, and the gRPC code of each.
 
+use std::time::Duration;
+
+use bytesize::ByteSize;
 use mlipd_atoms::{CardError, DeviceError, NeighbourError, Prediction};
 use mlipd_engine::gpu::{self, Address, OpenError};
 use mlipd_models::source::SourceError;
@@ -25,6 +28,8 @@ pub enum RequestError {
     UnknownModel { name: String, models: Vec<String> },
     #[error("this server has several models, so name one of {models:?}")]
     MissingModel { models: Vec<String> },
+    #[error("this server has no model with the SHA-256 {wanted:?}; the model has been changed or removed")]
+    ModelChanged { wanted: String },
     #[error("this server has no term {0:?}")]
     UnknownTerm(String),
     #[error("there is no output {0:?} (the outputs are {outputs:?})", outputs = Prediction::OUTPUTS)]
@@ -33,22 +38,44 @@ pub enum RequestError {
     TooManyAtoms { atoms: usize, limit: usize },
     #[error("the structure, of {atoms} atoms, does not fit in the memory that this server has on device {device}")]
     OutOfMemory { atoms: usize, device: String },
+    #[error(
+        "the structure, of {atoms} atoms, needs more than the {} of memory that this server has for one \
+         (with this model, that is fewer than {at_most} atoms)",
+        ByteSize(*.bytes as u64)
+    )]
+    OverMemory { atoms: usize, bytes: usize, at_most: usize },
     #[error("the structure is beyond device {device}: {error}")]
     Beyond { device: String, error: DeviceError },
     #[error("one of this server's devices has failed; try again, or try another server")]
     DeviceLost,
-    #[error("the queue of model {0:?} is full; try again later")]
-    QueueFull(String),
+    #[error("the server is still loading its models")]
+    Loading,
+    #[error("the server is stopping; try again, or try another server")]
+    Stopping,
+    #[error("the server is overloaded: this client's share of its {0} is full; try again later")]
+    Overloaded(&'static str),
+    #[error("the server is overloaded: the request would wait about {0:.1?}, too long for its deadline")]
+    TooLate(Duration),
+    #[error("this client is over its quota of {rate} atoms a second: it would wait {wait:.1?}, past its deadline")]
+    OverQuota { rate: u64, wait: Duration },
+    #[error("the deadline passed before the result was ready")]
+    Deadline,
+    #[error("a message took more than {0:?} to arrive")]
+    SlowMessage(Duration),
+    #[error("this server needs a token, and none was sent")]
+    NoToken,
+    #[error("the token is not one of this server's")]
+    WrongToken,
     #[error("the result of model {0:?} for this structure is not finite; look for atoms that are too close")]
     NotFinite(String),
     #[error("model {0:?} failed on this structure, which is a fault in mlipd; the server's log has the details")]
     Fault(String),
 }
 
-impl From<RequestError> for Status {
-    fn from(error: RequestError) -> Self {
+impl RequestError {
+    pub(crate) fn code(&self) -> Code {
         use RequestError::*;
-        let code = match error {
+        match self {
             Message(_) | Card(_) | MissingModel { .. } | UnknownTerm(_) | UnknownOutput(_) | NotFinite(_) => {
                 Code::InvalidArgument
             }
@@ -56,14 +83,24 @@ impl From<RequestError> for Status {
             Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
                 Code::ResourceExhausted
             }
-            TooManyAtoms { .. } | OutOfMemory { .. } | Beyond { .. } => Code::ResourceExhausted,
+            TooManyAtoms { .. } | OutOfMemory { .. } | OverMemory { .. } | Beyond { .. } | OverQuota { .. } => {
+                Code::ResourceExhausted
+            }
             UnknownModel { .. } => Code::NotFound,
-            QueueFull(_) | DeviceLost => Code::Unavailable,
+            ModelChanged { .. } => Code::FailedPrecondition,
+            Loading | Stopping | Overloaded(_) | TooLate(_) | SlowMessage(_) | DeviceLost => Code::Unavailable,
+            Deadline => Code::DeadlineExceeded,
+            NoToken | WrongToken => Code::Unauthenticated,
             Fault(_) => Code::Internal,
-        };
+        }
+    }
+}
+
+impl From<RequestError> for Status {
+    fn from(error: RequestError) -> Self {
         let message = error.to_string();
         let end = (0..=MAX_MESSAGE_BYTES).rfind(|&end| message.is_char_boundary(end)).unwrap_or(0);
-        Self::new(code, &message[..end])
+        Self::new(error.code(), &message[..end])
     }
 }
 

@@ -1,15 +1,35 @@
 //! The gRPC services, and the [`InferenceBatcher`] that merges their requests into batches.
 
+mod access;
 mod batcher;
+mod budget;
+mod caller;
 mod devices;
 mod error;
+mod evaluation;
+mod memory;
 mod models;
-mod service;
+mod page;
+mod quota;
+mod stamp;
 mod stream;
+mod telemetry;
 mod transport;
 
-pub use batcher::{InferenceBatcher, Limits, Pace, Worker};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use access::{AccessError, AccessFiles, Keys};
+pub use batcher::{InferenceBatcher, Lane, Limits, Pace, Size, Worker};
+pub use caller::{Caller, Party};
 pub use devices::{Choice, Devices, Execution};
 pub use error::{LoadError, RequestError};
-pub use models::Models;
-pub use transport::serve;
+pub use memory::Memory;
+pub use models::{Models, Wanted};
+pub use stamp::Stamp;
+pub use telemetry::{Traces, record_reload};
+pub use transport::{Capacity, ListenError, Listener, Phase, Server};
+
+/// No code here leaves shared state half changed when it panics.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,49 +1,72 @@
-//! The loaded models, and the way of a request message to one of them and back.
+//! The loaded models. The set is replaced whole, and a request keeps the model that it found until it is answered.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use mlipd_atoms::{Card, Prediction};
+use mlipd_atoms::{Card, Precision};
 use mlipd_models::source::{Licence, Model, Source};
-use mlipd_proto::v1::{EvaluateRequest, EvaluateResponse};
 use tokio::sync::watch;
 
-use crate::batcher::{Checked, Outcome};
+use crate::budget::Budget;
 use crate::error::excerpt;
-use crate::{Execution, InferenceBatcher, LoadError, RequestError};
+use crate::{Execution, InferenceBatcher, LoadError, RequestError, Stamp, lock};
+
+/// A model to serve.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Wanted {
+    /// What requests call it.
+    pub name: String,
+    /// Where it comes from.
+    pub source: Source,
+    /// What it computes in.
+    pub precision: Precision,
+}
+
+#[derive(Clone)]
+struct Served {
+    wanted: Wanted,
+    /// Of a local file, before it was read.
+    stamp: Option<Stamp>,
+    batcher: Arc<InferenceBatcher>,
+}
 
 /// Models by name, each behind its own [`InferenceBatcher`].
-#[derive(Debug)]
 pub struct Models {
-    batchers: Vec<InferenceBatcher>,
+    /// Empty until the first are loaded.
+    served: Mutex<Arc<[Served]>>,
+    /// The bytes of requests and responses.
+    pub(crate) held: Arc<Budget>,
     /// Until a device is lost.
     pub(crate) healthy: watch::Sender<bool>,
 }
 
-impl Default for Models {
-    fn default() -> Self {
-        Self { batchers: Vec::new(), healthy: watch::Sender::new(true) }
-    }
-}
-
-/// What a response says besides the prediction.
-pub(crate) struct Remarks {
-    model: String,
-    warnings: Vec<String>,
-}
-
-impl Remarks {
-    pub fn respond(self, outcome: Outcome) -> Result<EvaluateResponse, RequestError> {
-        let (Self { model, warnings }, (prediction, batch_size)) = (self, outcome?);
-        Ok(EvaluateResponse { model, warnings, batch_size: batch_size as u32, ..prediction.into() })
-    }
-}
-
 impl Models {
-    /// Reads a model, fetching it if need be, and starts its batcher.
-    pub fn load(&mut self, name: String, source: &Source, execution: &Execution) -> Result<(), LoadError> {
-        if self.names().contains(&name) {
-            return Err(LoadError::SameName(name));
+    /// None yet, with that many bytes for the requests that will wait.
+    pub fn new(queue_memory: usize) -> Arc<Self> {
+        Arc::new(Self { served: Mutex::default(), held: Budget::new(queue_memory), healthy: watch::Sender::new(true) })
+    }
+
+    /// Serves exactly these from now on, or fails and changes nothing. It reads only those that are new or changed.
+    pub fn replace(&self, wanted: &[Wanted], execution: &Execution) -> Result<(), LoadError> {
+        let twice = wanted.iter().enumerate().find(|(index, a)| wanted[..*index].iter().any(|b| a.name == b.name));
+        if let Some((_, model)) = twice {
+            return Err(LoadError::SameName(model.name.clone()));
         }
+        let before = lock(&self.served).clone();
+        let serve = |wanted: &Wanted| {
+            let stamp = if let Source::Path(path) = &wanted.source { Some(Stamp::of(path)) } else { None };
+            match before.iter().find(|served| (&served.wanted, served.stamp) == (wanted, stamp)) {
+                Some(served) => Ok(served.clone()),
+                None => Ok(Served { wanted: wanted.clone(), stamp, batcher: Arc::new(self.load(wanted, execution)?) }),
+            }
+        };
+        let served = wanted.iter().map(serve).collect::<Result<_, _>>()?;
+        *lock(&self.served) = served;
+        Ok(())
+    }
+
+    /// Reads a model, fetching it if need be, and starts its batcher.
+    fn load(&self, wanted: &Wanted, execution: &Execution) -> Result<InferenceBatcher, LoadError> {
+        let Wanted { name, source, precision } = wanted.clone();
         let Model { program, sha256, licence } =
             source.load().map_err(|error| LoadError::Source { origin: source.to_string(), error })?;
         if licence == Some(Licence::Academic) {
@@ -55,61 +78,34 @@ impl Models {
             elements: program.elements.clone(),
             cutoff: program.cutoff,
             heads: program.heads.clone(),
-            precision: execution.precision,
+            precision,
             licence: licence.map(|licence| licence.to_string()),
             sha256,
         };
-        let workers = execution.workers(&card.name, &Arc::new(program))?;
-        let batcher = InferenceBatcher::new(card, workers, execution.limits, &self.healthy);
-        self.batchers.push(batcher.map_err(LoadError::Thread)?);
-        Ok(())
+        let workers = execution.workers(&card.name, &Arc::new(program), precision)?;
+        InferenceBatcher::new(card, workers, execution.limits, &self.healthy).map_err(LoadError::Thread)
     }
 
-    /// In the order of loading.
-    pub fn cards(&self) -> impl Iterator<Item = &Card> {
-        self.batchers.iter().map(InferenceBatcher::card)
+    /// In the order in which they were wanted.
+    pub fn batchers(&self) -> Vec<Arc<InferenceBatcher>> {
+        lock(&self.served).iter().map(|served| served.batcher.clone()).collect()
     }
 
-    /// Evaluates a request, or refuses it if its model's queue is full.
-    pub async fn evaluate(&self, request: EvaluateRequest) -> Result<EvaluateResponse, RequestError> {
-        let (batcher, checked, remarks) = self.check(request)?;
-        remarks.respond(batcher.try_submit(checked)?.await)
-    }
-
-    fn names(&self) -> Vec<String> {
-        self.cards().map(|card| card.name.clone()).collect()
-    }
-
-    fn find(&self, name: &str) -> Result<&InferenceBatcher, RequestError> {
-        match (name, &self.batchers[..]) {
-            ("", [only]) => Ok(only),
-            ("", _) => Err(RequestError::MissingModel { models: self.names() }),
-            (_, all) => (all.iter().find(|batcher| batcher.card().name == name))
-                .ok_or_else(|| RequestError::UnknownModel { name: excerpt(name), models: self.names() }),
-        }
-    }
-
-    pub(crate) fn check(
-        &self,
-        request: EvaluateRequest,
-    ) -> Result<(&InferenceBatcher, Checked, Remarks), RequestError> {
-        let batcher = self.find(&request.model)?;
-        if let Some(term) = request.terms.first() {
-            return Err(RequestError::UnknownTerm(excerpt(&term.name)));
-        }
-        if let Some(output) = request.outputs.iter().find(|output| !Prediction::OUTPUTS.contains(&output.as_str())) {
-            return Err(RequestError::UnknownOutput(excerpt(output)));
-        }
-        let (model, structure) = (batcher.card().name.clone(), request.structure.unwrap_or_default());
-        let given = [
-            ("total charge", structure.charge.is_some()),
-            ("spin", structure.spin.is_some()),
-            ("per-atom charges", !structure.charges.is_empty()),
-        ];
-        let unread = given.into_iter().filter(|(_, given)| *given);
-        let warnings = unread.map(|(what, _)| format!("model {model:?} takes no {what}, and ignores what it is given"));
-        let warnings = warnings.collect();
-        let head = Some(request.head.as_str()).filter(|head| !head.is_empty());
-        Ok((batcher, batcher.check(structure.try_into()?, head)?, Remarks { model, warnings }))
+    /// A hash, if one is given, counts for more than the name.
+    pub(crate) fn find(&self, name: &str, sha256: &str) -> Result<Arc<InferenceBatcher>, RequestError> {
+        let served = lock(&self.served).clone();
+        let all = || served.iter().map(|served| &served.batcher);
+        let (named, models) = (|card: &Card| card.name == name, || all().map(|one| one.card().name.clone()).collect());
+        let found = match (name, sha256, &served[..]) {
+            (_, _, []) => Err(RequestError::Loading),
+            ("", "", [only]) => Ok(&only.batcher),
+            ("", "", _) => Err(RequestError::MissingModel { models: models() }),
+            (_, "", _) => (all().find(|one| named(one.card())))
+                .ok_or_else(|| RequestError::UnknownModel { name: excerpt(name), models: models() }),
+            _ => (all().filter(|one| one.card().sha256.eq_ignore_ascii_case(sha256)))
+                .min_by_key(|one| !named(one.card()))
+                .ok_or_else(|| RequestError::ModelChanged { wanted: excerpt(sha256) }),
+        };
+        found.cloned()
     }
 }

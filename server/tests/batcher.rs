@@ -1,19 +1,22 @@
 //! The batcher around a potential that the test holds back and lets go, so that nothing depends on timing.
 
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::unbounded;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use mlipd_atoms::{Card, Cell, DeviceError, Potential, Precision, Prediction, Structure, System};
-use mlipd_server::{InferenceBatcher, Limits, Pace, RequestError, Worker};
+use mlipd_server::{InferenceBatcher, Lane, Limits, Pace, Party, RequestError, Size, Worker};
 use tokio::sync::watch;
 
 const HYDROGEN: u32 = 1;
 const PANICS: u32 = 2;
 const OVERFLOWS: u32 = 3;
 const BREAKS: u32 = 4;
+
+const THREADS: Pace = Pace::Threads { longest: Duration::from_secs(3600) };
 
 /// The atoms that fit in the device.
 const MEMORY: usize = 600;
@@ -47,7 +50,8 @@ impl Potential for Gated {
 }
 
 struct Rig {
-    batcher: InferenceBatcher,
+    batcher: Arc<InferenceBatcher>,
+    party: Party,
     started: Receiver<Vec<usize>>,
     leave: Option<crossbeam_channel::Sender<()>>,
     healthy: watch::Sender<bool>,
@@ -61,10 +65,14 @@ fn chain(element: u32, atoms: usize) -> Structure {
 impl Rig {
     /// A batcher that is busy with one lone atom.
     fn busy(limits: Limits) -> Self {
-        Self::busy_on(limits, &[Pace::Threads])
+        Self::busy_on(limits, &[THREADS])
     }
 
     fn busy_on(limits: Limits, devices: &[Pace]) -> Self {
+        Self::busy_with(limits, devices.iter().map(|pace| (pace.clone(), Size::ANY)).collect())
+    }
+
+    fn busy_with(limits: Limits, workers: Vec<(Pace, std::ops::RangeInclusive<Size>)>) -> Self {
         let ((sender, started), (leave, receiver), healthy) = (channel(), unbounded(), watch::Sender::new(true));
         let card = Card {
             name: "gated".into(),
@@ -76,12 +84,13 @@ impl Rig {
             licence: None,
             sha256: String::new(),
         };
-        let worker = |&pace| {
+        let worker = |(pace, sizes)| {
             let potential = Box::new(Gated { started: sender.clone(), leave: receiver.clone() });
-            Worker { device: "mock".into(), potential, limits, pace }
+            Worker { device: "mock".into(), potential, limits, memory: None, sizes, pace }
         };
-        let batcher = InferenceBatcher::new(card, devices.iter().map(worker).collect(), limits, &healthy).unwrap();
-        let rig = Self { batcher, started, leave: Some(leave), healthy };
+        let batcher =
+            InferenceBatcher::new(card, workers.into_iter().map(worker).collect(), limits, &healthy).unwrap().into();
+        let rig = Self { batcher, party: Party::new(()), started, leave: Some(leave), healthy };
         let lone = rig.send(HYDROGEN, 1).unwrap();
         assert_eq!(rig.started.recv().unwrap(), [1], "a lone request starts at once");
         drop(lone);
@@ -89,8 +98,18 @@ impl Rig {
     }
 
     fn send(&self, element: u32, atoms: usize) -> Result<impl Future<Output = Energy> + use<>, RequestError> {
-        let pending = self.batcher.try_submit(self.batcher.check(chain(element, atoms), None)?)?;
-        Ok(pending.map(|outcome| outcome.map(|(prediction, _)| prediction.energy)))
+        self.send_by(element, atoms, None)
+    }
+
+    fn send_by(
+        &self,
+        element: u32,
+        atoms: usize,
+        deadline: Option<Instant>,
+    ) -> Result<impl Future<Output = Energy> + use<>, RequestError> {
+        let pending =
+            self.batcher.clone().submit(self.batcher.check(chain(element, atoms), None)?, self.party, deadline);
+        Ok(pending.map(|outcome| outcome.map(|answer| answer.prediction.energy)))
     }
 
     fn open(&mut self) {
@@ -130,12 +149,14 @@ async fn under_load_each_thread_takes_a_batch_of_its_own() {
 }
 
 #[tokio::test]
-async fn a_withdrawn_request_is_not_evaluated() {
+async fn a_withdrawn_or_late_request_is_not_evaluated() {
     let mut rig = Rig::busy(Limits::new(1));
     let [first, withdrawn, last] = [2, 3, 4].map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
+    let late = rig.send_by(HYDROGEN, 5, Some(Instant::now())).unwrap();
     drop(withdrawn);
+    assert_eq!(rig.batcher.backlog().atoms, 2 + 4 + 5, "its room returns at once");
     rig.open();
-    assert_eq!((first.await, last.await), (Ok(2.0), Ok(4.0)));
+    assert_eq!((first.await, last.await, late.await), (Ok(2.0), Ok(4.0), Err(RequestError::Deadline)));
     assert_eq!(rig.batches(), [[2, 4]]);
 }
 
@@ -151,17 +172,46 @@ async fn faults_fail_alone() {
 }
 
 #[tokio::test]
-async fn a_full_queue_refuses_or_holds_back_and_its_room_returns() {
-    let mut rig = Rig::busy(Limits { queue_atoms: 50, ..Limits::new(1) });
-    let [failing, withdrawn, last] = [PANICS, HYDROGEN, HYDROGEN].map(|element| rig.send(element, 4).unwrap());
-    assert!(matches!(rig.send(HYDROGEN, 4).map(drop), Err(RequestError::QueueFull(_))));
-    let request = rig.batcher.check(chain(HYDROGEN, 4), None).unwrap();
-    assert!(rig.batcher.submit(request).now_or_never().is_none());
-    drop(withdrawn);
+async fn another_client_passes_a_backlog() {
+    let mut rig = Rig::busy(Limits { batch_atoms: 7, ..Limits::new(1) });
+    let bulk: Vec<_> = (0..50).map(|_| rig.send(HYDROGEN, 2).unwrap()).collect();
+    rig.party = Party::new("another");
+    let step = rig.send(HYDROGEN, 3).unwrap();
     rig.open();
-    assert!(failing.await.is_err() && last.await.is_ok());
-    // This needs the whole queue.
-    assert_eq!(rig.send(HYDROGEN, 500).unwrap().await, Ok(500.0));
+    assert!(step.await.is_ok() && join_all(bulk).await.iter().all(Result::is_ok));
+    assert!(rig.batches()[0].contains(&3));
+}
+
+#[tokio::test]
+async fn a_slow_model_gets_smaller_batches() {
+    let mut rig = Rig::busy_on(Limits::new(1), &[Pace::Threads { longest: Duration::ZERO }]);
+    let pending = [2, 3, 4].map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
+    rig.open();
+    join_all(pending).await;
+    assert_eq!(rig.batches(), [[2], [3], [4]]);
+}
+
+#[tokio::test]
+async fn each_size_runs_beside_the_others() {
+    let lane = || Pace::Alone(Lane::new(1).unwrap());
+    let workers = [THREADS, lane(), lane()].into_iter().zip(Size::ALL.map(|size| size..=size));
+    let mut rig = Rig::busy_with(Limits { batch_atoms: 4, batch_edges: 8, ..Limits::new(1) }, workers.collect());
+    let large = [500, 400].map(|atoms| rig.send(HYDROGEN, atoms).unwrap());
+    // Nothing has leave to end.
+    assert_eq!(rig.started.recv().unwrap(), [500]);
+    let medium = rig.send(HYDROGEN, 20).unwrap();
+    assert_eq!(rig.started.recv().unwrap(), [20]);
+    rig.open();
+    assert_eq!((medium.await, join_all(large).await), (Ok(20.0), vec![Ok(500.0), Ok(400.0)]));
+}
+
+#[tokio::test]
+async fn requests_outlive_their_batcher() {
+    let rig = Rig::busy(Limits::new(1));
+    let (pending, Rig { batcher, started, leave, .. }) = (rig.send(HYDROGEN, 2).unwrap(), rig);
+    drop((batcher, leave));
+    assert_eq!(pending.await, Ok(2.0));
+    assert_eq!(started.iter().collect::<Vec<_>>(), [[2]], "and then its workers end");
 }
 
 #[tokio::test]
@@ -196,7 +246,7 @@ async fn beside_a_busy_gpu_a_batch_starts_when_its_time_is_up() {
 
 #[tokio::test]
 async fn devices_share_a_queue_and_outlive_each_other() {
-    let mut rig = Rig::busy_on(Limits::new(1), &[Pace::Threads; 2]);
+    let mut rig = Rig::busy_on(Limits::new(1), &[THREADS; 2]);
     let breaking = rig.send(BREAKS, 2).unwrap();
     assert_eq!(rig.started.recv().unwrap(), [2], "the other device takes it");
     rig.open();

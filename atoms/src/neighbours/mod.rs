@@ -1,5 +1,6 @@
 //! A cell list: every atom's neighbours within a cutoff, in time linear in the atoms.
 
+mod estimate;
 mod grid;
 mod lattice;
 
@@ -8,10 +9,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
+pub use self::estimate::estimate_edges;
 use self::grid::Grid;
 use self::lattice::Lattice;
 use crate::Structure;
-use crate::vector::{Vector, add, dot, norm, subtract};
+use crate::vector::{Vector, add, dot, subtract};
 
 /// Atoms closer than this many Å are at one point. Files carry about eight decimals.
 const COINCIDENT: f64 = 1e-6;
@@ -71,13 +73,7 @@ impl NeighbourList {
     /// Searches on the current rayon pool, and gives up as soon as it has found more than `max_edges`.
     pub fn new(structure: &Structure, cutoff: f64, max_edges: usize) -> Result<Self, NeighbourError> {
         let lattice = Lattice::new(structure.cell());
-        // The images inside this octahedron lie within the cutoff; a cell that fails here is never searched.
-        let own_images: f64 = (0..lattice.dimensions)
-            .map(|axis| (2.0 * cutoff / norm(lattice.vectors[axis])).max(1.0) / (axis + 1) as f64)
-            .product();
-        if own_images > 2.0 * MAX_NEIGHBOURS as f64 || own_images.is_nan() {
-            return Err(NeighbourError::TooDense { cutoff });
-        }
+        estimate::check_own_images(&lattice, cutoff)?;
         let grid = Grid::new(structure, lattice, cutoff + MARGIN);
         let search = Search { grid: &grid, cutoff, max_edges, edges: AtomicUsize::new(0) };
         let atoms = structure.atoms();

@@ -59,7 +59,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let count = usize::from(arguments.clients);
     let report = runtime.block_on(async {
         let share = |client: usize| structures.iter().skip(client % structures.len()).step_by(count).collect();
-        let mut clients = try_join_all((0..count).map(|n| Client::open(target.clone(), share(n), n as u64))).await?;
+        let mut clients: Vec<_> = (0..count).map(|n| Client::open(target.clone(), share(n), n as u64)).collect();
         // The first calls build the radial tables.
         measure(&mut clients, arguments.seconds / 10).await?;
         measure(&mut clients, arguments.seconds).await
@@ -82,10 +82,10 @@ struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    async fn open(target: Target, structures: Vec<&'a v1::Structure>, seed: u64) -> anyhow::Result<Self> {
+    fn open(target: Target, structures: Vec<&'a v1::Structure>, seed: u64) -> Self {
         let (requests, receiver) = mpsc::unbounded_channel();
-        let answers = target.evaluate(UnboundedReceiverStream::new(receiver)).await?;
-        Ok(Self { structures, random: fastrand::Rng::with_seed(seed), requests, answers })
+        let answers = target.evaluate(UnboundedReceiverStream::new(receiver));
+        Self { structures, random: fastrand::Rng::with_seed(seed), requests, answers }
     }
 
     /// Goes through its structures in turn, at least once, until `end`.

@@ -49,7 +49,7 @@ fn message(frame: &Frame) -> v1::Structure {
 
 /// Writes the frames in their order. One that fails does not stop the others.
 async fn evaluate(target: Target, frames: Vec<Frame>, mut output: Output) -> anyhow::Result<()> {
-    let mut answers = target.evaluate(stream::iter(frames.iter().map(message).collect::<Vec<_>>())).await?;
+    let mut answers = target.evaluate(stream::iter(frames.iter().map(message).collect::<Vec<_>>()));
     let (total, mut failed) = (frames.len(), 0);
     let (mut early, mut warned) = (BTreeMap::new(), BTreeSet::new());
     let progress = if output.is_file() { ProgressBar::new(total as u64) } else { ProgressBar::hidden() };

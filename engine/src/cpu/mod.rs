@@ -29,14 +29,33 @@ use crate::rows::{Team, tiles};
 
 /// A potential that runs `program` on rayon's current pool.
 pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
+    let ([potential], _) = potentials(program, precision, isa);
+    potential
+}
+
+/// Several that share their weights and tables, and each have working memory of their own.
+pub fn potentials<const N: usize>(
+    program: Arc<Program>,
+    precision: Precision,
+    isa: InstructionSet,
+) -> ([Box<dyn Potential>; N], Footprint) {
     match precision {
-        Precision::Float32 => Box::new(Executor::<f32>::new(program, isa)),
-        Precision::Float64 => Box::new(Executor::<f64>::new(program, isa)),
+        Precision::Float32 => Executor::<f32>::several(program, isa),
+        Precision::Float64 => Executor::<f64>::several(program, isa),
     }
 }
 
+/// The bytes that an evaluation takes, with its neighbour list and its result.
+#[derive(Debug, Clone, Copy)]
+pub struct Footprint {
+    /// For each atom.
+    pub atom: usize,
+    /// For each edge.
+    pub edge: usize,
+}
+
 struct Executor<T> {
-    plan: Mutex<Arc<Plan<T>>>,
+    plan: Arc<Mutex<Arc<Plan<T>>>>,
     /// Those not in use, by what they were last used for.
     workspaces: Mutex<BTreeMap<Owner, Workspace<T>>>,
 }
@@ -75,8 +94,10 @@ impl<T: Real> Potential for Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn new(program: Arc<Program>, isa: InstructionSet) -> Self {
-        Self { plan: Mutex::new(Arc::new(Plan::new(program, isa))), workspaces: Mutex::default() }
+    fn several<const N: usize>(program: Arc<Program>, isa: InstructionSet) -> ([Box<dyn Potential>; N], Footprint) {
+        let plan = Plan::<T>::new(program, isa);
+        let (footprint, plan) = (Workspace::footprint(&plan), Arc::new(Mutex::new(Arc::new(plan))));
+        (std::array::from_fn(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _), footprint)
     }
 
     /// A panic takes the workspace with it.

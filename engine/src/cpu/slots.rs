@@ -15,6 +15,11 @@ pub(super) struct Slots {
 type Life = [(usize, usize); 2];
 
 impl Slots {
+    /// Numbers an atom, in all batch-wide slots together.
+    pub fn wide_width(&self) -> usize {
+        self.widths[..self.wide].iter().sum()
+    }
+
     /// Replaces the arrays that steps name, whose `widths` are given, by slots.
     pub fn assign<T>(phases: &mut [Phase<T>], widths: &[usize]) -> Self {
         let mut lives: Vec<Option<Life>> = vec![None; widths.len()];

@@ -4,14 +4,16 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use mlipd_atoms::vector::scale;
-use mlipd_atoms::{Prediction, System};
+use mlipd_atoms::{Neighbour, Prediction, System};
 use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
 use mlipd_models::Program;
 use rayon::prelude::*;
 
+use super::Footprint;
 use super::arrays::{self, Arrays};
 use super::plan::{Phase, Plan};
 use super::step::Context;
+use crate::radial::Place;
 use crate::rows::{Rows, Team, resize, take, tiles};
 use crate::{lock, reduce};
 
@@ -71,13 +73,21 @@ struct Tile<'a, T> {
 }
 
 impl<T: Real> Workspace<T> {
+    pub fn footprint(plan: &Plan<T>) -> Footprint {
+        /// Positions, indices, the search's grid and the results.
+        const ATOM_BESIDES: usize = 512;
+        // A vector that has grown by doubling may be half empty.
+        let (listed, row) = (2 * size_of::<Neighbour>(), size_of::<(u32, f64, Place)>() + 2 * size_of::<[T; 3]>());
+        Footprint { atom: ATOM_BESIDES + plan.slots.wide_width() * size_of::<T>(), edge: listed + row }
+    }
+
     /// With one thread, it does not call rayon.
     pub fn run(&mut self, plan: &Plan<T>, batch: &[System], threads: usize) -> Vec<Prediction> {
         self.team.resize(threads);
         self.scratch.resize_with(threads.max(self.scratch.len()), Mutex::default);
         self.rows.arrange((&plan.program, &plan.domain), batch, &self.team);
         self.outputs.reset(&self.rows);
-        self.wide.reuse(self.rows.members.len() * plan.slots.widths[..plan.slots.wide].iter().sum::<usize>());
+        self.wide.reuse(self.rows.members.len() * plan.slots.wide_width());
         plan.phases.iter().for_each(|phase| self.run_phase(plan, phase));
         let predict = |system| self.outputs.prediction(&plan.program, &self.rows, system);
         match threads {

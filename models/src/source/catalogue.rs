@@ -22,7 +22,7 @@ impl std::fmt::Display for Licence {
 }
 
 /// A named model.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Entry {
     /// What mlipd calls it.
     pub name: &'static str,

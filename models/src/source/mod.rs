@@ -37,7 +37,7 @@ pub enum SourceError {
 }
 
 /// A model's origin.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Source {
     /// A named model.
     Catalogue(&'static Entry),

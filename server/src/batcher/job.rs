@@ -2,83 +2,118 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-use mlipd_atoms::{Card, DeviceError, NeighbourList, Potential, Prediction, System};
+use mlipd_atoms::{Card, DeviceError, NeighbourError, NeighbourList, Potential, Prediction, Structure, System};
+use mlipd_engine::cpu::Footprint;
 use rayon::prelude::*;
 use tokio::sync::watch;
 
-use super::packing::pack;
-use super::queue::Queue;
-use super::{Checked, Limits, Reply, Request};
+use super::packing::Portion;
+use super::queue::Seat;
+use super::{Answer, Checked, Limits, Reply, Request, Size, work};
 use crate::RequestError;
+use crate::telemetry::BatchMetrics;
 
 /// Atoms whose neighbour lists are worth handing to another thread.
 const ATOMS_A_TASK: usize = 128;
 
-pub(super) fn atoms<'a>(requests: impl IntoIterator<Item = &'a Request>) -> usize {
-    requests.into_iter().map(|(request, _)| request.structure.atoms()).sum()
-}
-
 /// What a job needs, besides its requests.
 pub(super) struct Runner {
     pub card: Arc<Card>,
-    pub potential: Box<dyn Potential>,
+    pub potential: Arc<dyn Potential>,
     pub limits: Limits,
+    pub memory: Option<(Footprint, usize)>,
     pub device: String,
-    pub queue: Queue,
-    pub failed: AtomicBool,
+    pub seat: Seat,
+    pub metrics: BatchMetrics,
     /// The whole server's.
     pub healthy: watch::Sender<bool>,
 }
 
-impl Runner {
-    /// Whether its device is lost.
-    pub fn has_failed(&self) -> bool {
-        self.failed.load(Relaxed)
-    }
+/// What is kept of a request once its structure is in a batch.
+struct Started {
+    reply: Reply,
+    size: Size,
+    waited: Duration,
+}
 
-    /// Answers every request, on up to `threads` of rayon's pool.
-    pub fn run(&self, requests: Vec<Request>, threads: usize) {
+impl Runner {
+    /// Answers every request, on up to `threads` of rayon's pool, and says how long that took.
+    pub fn run(&self, requests: Vec<Request>, threads: usize) -> Duration {
+        let start = Instant::now();
         let mut ready = self.prepare(requests, threads);
         loop {
-            ready.retain(|(_, reply)| !reply.sender.is_closed());
-            let sizes = ready.iter().map(|(system, _)| (system.structure.atoms(), system.neighbours.edges()));
-            let (batch, replies): (Vec<_>, Vec<_>) = ready.drain(..pack(sizes, &self.limits)).unzip();
+            ready.retain(|(_, started)| !started.reply.sender.is_closed());
+            let mut portion = Portion::new(self.limits.batch_atoms, self.limits.batch_edges);
+            let fitting = ready.iter().take_while(|(s, _)| portion.add(s.structure.atoms(), s.neighbours.edges()));
+            let (batch, started): (Vec<_>, Vec<_>) = ready.drain(..fitting.count()).unzip();
             if batch.is_empty() {
-                return;
+                return start.elapsed();
             }
-            self.evaluate(&batch, replies, threads);
+            self.evaluate(&batch, started, threads);
         }
     }
 
-    fn prepare(&self, requests: Vec<Request>, threads: usize) -> Vec<(System, Reply)> {
-        let (cutoff, edges) = (self.card.cutoff, self.limits.edges);
-        let search = |(Checked { structure, head }, reply): Request| {
-            let found = catch_unwind(|| NeighbourList::new(&structure, cutoff, edges));
-            match found.map_err(|_| self.fault()).and_then(|found| Ok(found?)) {
-                Ok(neighbours) => return Some((System { structure, neighbours, head }, reply)),
-                Err(error) => reply.send(Err(error)),
+    fn prepare(&self, requests: Vec<Request>, threads: usize) -> Vec<(System, Started)> {
+        let now = Instant::now();
+        let prepare = |Request { checked, reply }| {
+            let found = match reply.deadline {
+                Some(deadline) if deadline <= now => Err(RequestError::Deadline),
+                _ => self.search(&checked.structure),
+            };
+            match found {
+                Ok(neighbours) => {
+                    let (Checked { structure, head, size, .. }, waited) = (checked, now - reply.queued);
+                    return Some((System { structure, neighbours, head }, Started { reply, size, waited }));
+                }
+                Err(error) => self.refuse(Request { checked, reply }, error),
             }
             None
         };
         if threads == 1 {
-            return requests.into_iter().filter_map(search).collect();
+            return requests.into_iter().filter_map(prepare).collect();
         }
-        let at_once = (requests.len() * ATOMS_A_TASK).div_ceil(atoms(&requests).max(1));
-        requests.into_par_iter().with_min_len(at_once).filter_map(search).collect()
+        let atoms: usize = requests.iter().map(Request::atoms).sum();
+        let at_once = (requests.len() * ATOMS_A_TASK).div_ceil(atoms.max(1));
+        requests.into_par_iter().with_min_len(at_once).filter_map(prepare).collect()
+    }
+
+    /// It stops at the edges that this worker has memory for.
+    fn search(&self, structure: &Structure) -> Result<NeighbourList, RequestError> {
+        let (atoms, cutoff, limit) = (structure.atoms(), self.card.cutoff, self.limits.edges);
+        let too_large = |(footprint, bytes): (Footprint, usize)| RequestError::OverMemory {
+            atoms,
+            bytes,
+            at_most: bytes / footprint.atom,
+        };
+        let room = match self.memory {
+            Some(memory @ (Footprint { atom, edge }, bytes)) => {
+                bytes.checked_sub(atoms * atom).ok_or_else(|| too_large(memory))? / edge
+            }
+            None => limit,
+        };
+        let found = catch_unwind(|| NeighbourList::new(structure, cutoff, limit.min(room)));
+        match (found.map_err(|_| self.fault())?, self.memory) {
+            (Err(NeighbourError::TooManyEdges { .. }), Some(memory)) if room < limit => Err(too_large(memory)),
+            (found, _) => Ok(found?),
+        }
     }
 
     /// A batch that panics or does not fit is halved, until the structure at fault is alone.
-    fn evaluate(&self, batch: &[System], mut replies: Vec<Reply>, threads: usize) {
+    fn evaluate(&self, batch: &[System], mut started: Vec<Started>, threads: usize) {
+        let start = Instant::now();
         let error = match catch_unwind(AssertUnwindSafe(|| self.potential.evaluate(batch, threads))) {
-            Ok(Ok(predictions)) => return self.answer(predictions, replies),
+            Ok(Ok(predictions)) => {
+                self.metrics.record(batch.len(), self.fill(batch, threads), start.elapsed());
+                return self.answer(predictions, started);
+            }
             Ok(Err(DeviceError::Lost(reason))) => {
-                if !self.failed.swap(true, Relaxed) {
+                self.healthy.send_replace(false);
+                if self.seat.leave() {
                     tracing::error!("device {} has failed, so this server is no longer healthy: {reason}", self.device);
                 }
-                self.healthy.send_replace(false);
-                return replies.into_iter().for_each(|reply| reply.send(Err(RequestError::DeviceLost)));
+                return started.into_iter().for_each(|started| started.reply.send(Err(RequestError::DeviceLost)));
             }
             Ok(Err(DeviceError::OutOfMemory)) => {
                 tracing::debug!(device = self.device, structures = batch.len(), "out of memory");
@@ -89,32 +124,44 @@ impl Runner {
             }
             Err(_) => self.fault(),
         };
-        if let [system] = batch {
-            return replies.into_iter().for_each(|reply| self.refuse(system, reply, error.clone()));
+        if let [System { structure, neighbours, head }] = batch {
+            let (Started { reply, size, .. }, work) = (started.remove(0), work(structure.atoms(), neighbours.edges()));
+            let checked = Checked { structure: structure.clone(), head: *head, work, size };
+            return self.refuse(Request { checked, reply }, error);
         }
         let (first, second) = batch.split_at(batch.len() / 2);
-        let later = replies.split_off(first.len());
-        self.evaluate(first, replies, threads);
+        let later = started.split_off(first.len());
+        self.evaluate(first, started, threads);
         self.evaluate(second, later, threads);
     }
 
-    /// What is too much for this device is offered to the others first.
-    fn refuse(&self, System { structure, head, .. }: &System, reply: Reply, error: RequestError) {
-        if let RequestError::Fault(_) = error {
-            return reply.send(Err(error));
-        }
-        if let Some((_, reply)) = self.queue.hand_on((Checked { structure: structure.clone(), head: *head }, reply)) {
-            reply.send(Err(error));
+    /// The share that a batch takes of the budget of its threads.
+    fn fill(&self, batch: &[System], threads: usize) -> f64 {
+        let atoms = batch.iter().map(|system| system.structure.atoms()).sum::<usize>() as f64;
+        let edges = batch.iter().map(|system| system.neighbours.edges()).sum::<usize>() as f64;
+        let fill = (atoms / self.limits.batch_atoms as f64).max(edges / self.limits.batch_edges as f64);
+        (fill * self.limits.threads as f64 / threads as f64).min(1.0)
+    }
+
+    /// What is too much for this worker is offered to the others first.
+    fn refuse(&self, request: Request, error: RequestError) {
+        use RequestError::{Beyond, OutOfMemory, OverMemory};
+        let left = match error {
+            Beyond { .. } | OutOfMemory { .. } | OverMemory { .. } => self.seat.hand_on(request),
+            _ => Some(request),
+        };
+        if let Some(request) = left {
+            request.reply.send(Err(error));
         }
     }
 
-    fn answer(&self, predictions: Vec<Prediction>, replies: Vec<Reply>) {
-        let count = predictions.len();
-        let outcomes = predictions.into_iter().map(|prediction| match prediction.is_finite() {
-            true => Ok((prediction, count)),
-            false => Err(RequestError::NotFinite(self.card.name.clone())),
-        });
-        Reply::send_all(replies.into_iter().zip(outcomes).collect());
+    fn answer(&self, predictions: Vec<Prediction>, started: Vec<Started>) {
+        let batch_size = predictions.len();
+        let outcome = |(prediction, Started { reply, waited, .. }): (Prediction, _)| match prediction.is_finite() {
+            true => (reply, Ok(Answer { prediction, batch_size, waited })),
+            false => (reply, Err(RequestError::NotFinite(self.card.name.clone()))),
+        };
+        Reply::send_all(predictions.into_iter().zip(started).map(outcome).collect());
     }
 
     fn fault(&self) -> RequestError {

@@ -1,106 +1,88 @@
-//! One model's queue. Each device has a worker that takes whatever waits, so a lone request never waits for company.
+//! One model's queue and workers. A free worker takes whatever waits, so a lone request never waits for company.
 
+mod fair;
 mod job;
+mod lane;
+mod line;
 mod packing;
 mod pipeline;
 mod queue;
 mod threads;
+mod worker;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use mlipd_atoms::{Card, Potential, Prediction, Structure};
+use mlipd_atoms::{Card, Prediction, Structure, estimate_edges};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 
+use self::fair::Ticket;
 use self::job::Runner;
-use crate::RequestError;
+pub use self::lane::Lane;
+pub use self::line::Backlog;
+use self::queue::{Queue, Seat};
+pub use self::worker::{Limits, Pace, Size, Worker};
+use crate::telemetry::BatchMetrics;
+use crate::{Party, RequestError};
 
-/// In a queue a request counts as this many atoms more than it has, so that small ones are bounded too.
-const REQUEST_ATOMS: usize = 8;
-
-/// The bounds on one model's work.
-#[derive(Debug, Clone, Copy)]
-pub struct Limits {
-    /// A structure with more atoms is refused.
-    pub atoms: usize,
-    /// A structure with more edges is refused.
-    pub edges: usize,
-    /// A batch of several structures has at most this many atoms.
-    pub batch_atoms: usize,
-    /// A batch of several structures has at most this many edges.
-    pub batch_edges: usize,
-    /// The atoms that may be waiting or running. A larger structure has the queue to itself.
-    pub queue_atoms: u32,
-    /// The threads of rayon's pool.
-    pub threads: usize,
+/// What a structure costs, in edges. An atom costs about as much as thirty.
+fn work(atoms: usize, edges: usize) -> usize {
+    edges + 30 * atoms
 }
 
-impl Limits {
-    /// The defaults for a pool of some threads.
-    pub fn new(threads: usize) -> Self {
-        // A larger batch is no faster on a CPU. It keeps its first request waiting for longer, and by taking every
-        // client at once it leaves nothing to compute while their next requests are on the way.
-        let (batch_atoms, batch_edges) = (128 * threads, 8192 * threads);
-        Self { atoms: 250_000, edges: 40_000_000, batch_atoms, batch_edges, queue_atoms: 1_000_000, threads }
-    }
+/// A request's result.
+#[derive(Debug)]
+pub struct Answer {
+    /// What the model says.
+    pub prediction: Prediction,
+    /// The number of structures in its batch.
+    pub batch_size: usize,
+    /// Its time in the queue.
+    pub waited: Duration,
 }
 
-/// A model on one device.
-pub struct Worker {
-    /// The device's name, for messages.
-    pub device: String,
-    /// The model there.
-    pub potential: Box<dyn Potential>,
-    /// With the size of this device's batches.
-    pub limits: Limits,
-    /// How it is fed.
-    pub pace: Pace,
-}
-
-/// How a device is given its batches.
-#[derive(Debug, Clone, Copy)]
-pub enum Pace {
-    /// All of rayon's threads take one batch, or under load each takes its own.
-    Threads,
-    /// Two are under way at once.
-    Pipelined {
-        /// How long the second may take to fill, while the first runs.
-        wait: Duration,
-    },
-}
-
-/// The permits that a structure takes of a queue that has `capacity`.
-pub(crate) fn permits(atoms: usize, capacity: u32) -> u32 {
-    (atoms + REQUEST_ATOMS).min(capacity as usize) as u32
-}
-
-/// A prediction, and the number of structures in its batch.
-pub type Outcome = Result<(Prediction, usize), RequestError>;
+type Outcome = Result<Answer, RequestError>;
 
 /// A structure that its model covers, with the index of a head.
 #[derive(Debug)]
 pub struct Checked {
     structure: Structure,
     head: usize,
+    /// An estimate.
+    work: usize,
+    size: Size,
 }
 
-type Request = (Checked, Reply);
+struct Request {
+    checked: Checked,
+    reply: Reply,
+}
 
-/// The way back to a caller, and its share of the queue.
+impl Request {
+    fn atoms(&self) -> usize {
+        self.checked.structure.atoms()
+    }
+}
+
+/// The way back to a caller.
 struct Reply {
     sender: oneshot::Sender<Outcome>,
-    permit: OwnedSemaphorePermit,
     runtime: Handle,
-    /// How many workers the request has been handed past.
-    passed: usize,
+    queued: Instant,
+    deadline: Option<Instant>,
+    /// The workers that the request was too much for.
+    passed: Vec<usize>,
 }
 
 impl Reply {
+    fn new(deadline: Option<Instant>) -> (Self, oneshot::Receiver<Outcome>) {
+        let (sender, receiver) = oneshot::channel();
+        (Self { sender, runtime: Handle::current(), queued: Instant::now(), deadline, passed: Vec::new() }, receiver)
+    }
+
     fn send(self, outcome: Outcome) {
-        // First, so that a caller who has its answer finds the room that it took.
-        drop(self.permit);
         // A caller that has gone needs no answer.
         drop(self.sender.send(outcome));
     }
@@ -114,36 +96,75 @@ impl Reply {
 
 /// Merges requests from all callers into batches for one model.
 ///
-/// Requests are submitted from within a tokio runtime.
-#[derive(Debug)]
+/// Requests are submitted from within a tokio runtime. Its workers end once it and all its requests are dropped.
 pub struct InferenceBatcher {
     card: Arc<Card>,
+    devices: Vec<String>,
     limits: Limits,
-    room: Arc<Semaphore>,
-    /// Bounded by `room`.
-    queue: crossbeam_channel::Sender<Request>,
+    /// The most work of a small structure, if any worker cares.
+    small: Option<usize>,
+    queue: Arc<Queue>,
     healthy: watch::Receiver<bool>,
 }
 
+/// Takes a request out of the queue when its caller stops waiting.
+struct Place {
+    batcher: Arc<InferenceBatcher>,
+    size: Size,
+    ticket: Option<Ticket>,
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.ticket.into_iter().for_each(|ticket| self.batcher.queue.withdraw(self.size, ticket));
+    }
+}
+
+impl Drop for InferenceBatcher {
+    fn drop(&mut self) {
+        self.queue.close();
+    }
+}
+
 impl InferenceBatcher {
-    /// Starts the workers, which end when the batcher is dropped. One whose device is lost clears `healthy`.
+    /// Starts the workers, which must take every size between them. One whose device is lost clears `healthy`.
     pub fn new(card: Card, workers: Vec<Worker>, limits: Limits, healthy: &watch::Sender<bool>) -> io::Result<Self> {
-        let (card, (queue, ends)) = (Arc::new(card), queue::new(workers.len()));
-        for (Worker { device, potential, limits, pace }, queue) in workers.into_iter().zip(ends) {
-            let (card, failed, healthy) = (card.clone(), false.into(), healthy.clone());
-            let runner = Runner { card, potential, limits, device, queue, failed, healthy };
-            std::thread::Builder::new().name("batcher".into()).spawn(move || match pace {
-                Pace::Threads => threads::work(&runner),
-                Pace::Pipelined { wait } => pipeline::work(&runner, wait),
+        let mut devices: Vec<_> = workers.iter().map(|worker| worker.device.clone()).collect();
+        devices.dedup();
+        let particular = workers.iter().any(|worker| worker.sizes != Size::ANY);
+        let small = particular.then(|| work(limits.batch_atoms, limits.batch_edges));
+        let queue = Queue::new(workers.iter().map(|worker| worker.sizes.clone()));
+        let batcher = Self { card: Arc::new(card), devices, limits, small, queue, healthy: healthy.subscribe() };
+        for (worker, Worker { device, potential, limits, memory, pace, .. }) in workers.into_iter().enumerate() {
+            let (card, seat) = (batcher.card.clone(), Seat { queue: batcher.queue.clone(), worker });
+            let (metrics, potential, healthy) =
+                (BatchMetrics::new(&card.name, &device), potential.into(), healthy.clone());
+            let runner = Runner { card, potential, limits, memory, device, seat, metrics, healthy };
+            std::thread::Builder::new().name("batcher".into()).spawn(move || {
+                match pace {
+                    Pace::Threads { longest } => _ = threads::work(&runner, longest),
+                    Pace::Alone(lane) => _ = lane.work(&runner),
+                    Pace::Pipelined { wait } => pipeline::work(&runner, wait),
+                }
+                runner.potential.release();
             })?;
         }
-        let room = Arc::new(Semaphore::new(limits.queue_atoms as usize));
-        Ok(Self { card, limits, room, queue, healthy: healthy.subscribe() })
+        Ok(batcher)
     }
 
     /// The model's card.
     pub fn card(&self) -> &Card {
         &self.card
+    }
+
+    /// The names of the devices that run it.
+    pub fn devices(&self) -> &[String] {
+        &self.devices
+    }
+
+    /// What no worker has started yet.
+    pub fn backlog(&self) -> Backlog {
+        self.queue.backlog()
     }
 
     /// Refuses what can be refused without a neighbour list.
@@ -152,33 +173,33 @@ impl InferenceBatcher {
             return Err(RequestError::TooManyAtoms { atoms: structure.atoms(), limit: self.limits.atoms });
         }
         self.card.check_elements(&structure)?;
-        Ok(Checked { structure, head: self.card.head(head)? })
+        let head = self.card.head(head)?;
+        let work = work(structure.atoms(), estimate_edges(&structure, self.card.cutoff, self.limits.edges)?);
+        Ok(Checked { structure, head, work, size: self.small.map_or(Size::Small, |small| Size::of(work, small)) })
     }
 
-    /// Queues a request, or refuses it if the queue is full. Dropping the future withdraws the request.
-    pub fn try_submit(&self, request: Checked) -> Result<impl Future<Output = Outcome> + use<>, RequestError> {
-        let permit = self.room.clone().try_acquire_many_owned(self.permits(&request));
-        Ok(self.enqueue(request, permit.map_err(|_| RequestError::QueueFull(self.card.name.clone()))?))
+    /// About how long a request would wait, if that can be told.
+    pub fn expected_wait(&self, request: &Checked, party: Party) -> Option<Duration> {
+        self.queue.expected_wait(request.size, party, request.work)
     }
 
-    /// Queues a request once there is room. Dropping either future withdraws the request.
-    pub async fn submit(&self, request: Checked) -> impl Future<Output = Outcome> + use<> {
-        let permit = self.room.clone().acquire_many_owned(self.permits(&request)).await;
-        self.enqueue(request, permit.expect("the semaphore is never closed"))
-    }
-
-    fn permits(&self, request: &Checked) -> u32 {
-        permits(request.structure.atoms(), self.limits.queue_atoms)
-    }
-
-    fn enqueue(&self, request: Checked, permit: OwnedSemaphorePermit) -> impl Future<Output = Outcome> + use<> {
-        let (card, (sender, receiver)) = (self.card.clone(), oneshot::channel());
-        // If every worker has gone, so has the sender, and the future reports that.
-        drop(self.queue.send((request, Reply { sender, permit, runtime: Handle::current(), passed: 0 })));
-        let healthy = self.healthy.clone();
-        let unanswered = move |_| {
-            Err(if *healthy.borrow() { RequestError::Fault(card.name.clone()) } else { RequestError::DeviceLost })
-        };
-        async move { receiver.await.unwrap_or_else(unanswered) }
+    /// Queues a request. It is not started after its deadline, nor after the future is dropped.
+    pub fn submit(
+        self: Arc<Self>,
+        checked: Checked,
+        party: Party,
+        deadline: Option<Instant>,
+    ) -> impl Future<Output = Outcome> + use<> {
+        let ((reply, receiver), size) = (Reply::new(deadline), checked.size);
+        let place = Place { ticket: self.queue.push(party, Request { checked, reply }), batcher: self, size };
+        async move {
+            let (outcome, mut place) = (receiver.await, place);
+            place.ticket = None;
+            // Its workers have gone.
+            outcome.unwrap_or_else(|_| match *place.batcher.healthy.borrow() {
+                true => Err(RequestError::Fault(place.batcher.card.name.clone())),
+                false => Err(RequestError::DeviceLost),
+            })
+        }
     }
 }

@@ -1,141 +1,254 @@
-//! A worker's end of its model's queue, which all its workers share.
+//! A model's queue, which all its workers share. A request stays in it until a worker is free to start it.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, never, select_biased, unbounded};
 use mlipd_atoms::Potential;
 
-use super::Request;
-use super::job::atoms;
+use super::fair::Ticket;
+use super::line::{Backlog, Line};
+use super::packing::Portion;
+use super::{Request, Size};
+use crate::{Party, lock};
 
-/// After this long with no request, the model's working memory is freed.
+/// After this long with no request, a worker's memory is freed.
 pub(super) const IDLE: Duration = Duration::from_secs(2);
 
 pub(super) struct Queue {
-    shared: Receiver<Request>,
-    /// Requests that were too large for another device.
-    own: Receiver<Request>,
-    /// The way to each worker's `own`, in a ring that ends with this one.
-    ring: Vec<Sender<Request>>,
-    /// The workers that have nothing to do.
-    sleepers: Arc<AtomicUsize>,
+    state: Mutex<State>,
+    /// For each worker.
+    bells: Vec<Condvar>,
+    /// Counts the requests that have come, for a worker that stays awake.
+    arrivals: AtomicUsize,
 }
 
-/// What ends a wait.
-pub(super) enum Event {
-    Arrived(Request),
-    Finished,
-    TimeUp,
-    /// The batcher has gone.
-    Closed,
+struct State {
+    /// By [`Size`].
+    lines: [Line; 3],
+    workers: Vec<Worker>,
 }
 
-/// The way in, and an end for each worker.
-pub(super) fn new(workers: usize) -> (Sender<Request>, Vec<Queue>) {
-    let ((sender, shared), sleepers) = (unbounded(), Arc::<AtomicUsize>::default());
-    let (mut ring, owns): (Vec<_>, Vec<_>) = (0..workers).map(|_| unbounded()).unzip();
-    let end = |own| {
-        ring.rotate_left(1);
-        Queue { shared: shared.clone(), own, ring: ring.clone(), sleepers: sleepers.clone() }
-    };
-    (sender, owns.into_iter().map(end).collect())
+struct Worker {
+    sizes: RangeInclusive<Size>,
+    /// Requests that were too large for another worker.
+    handed: VecDeque<Request>,
+    /// Which of its lines it looks at first.
+    turn: usize,
+    alive: bool,
+    /// It has nothing under way.
+    idle: bool,
+    /// It waits for its bell.
+    listening: bool,
+}
+
+impl Worker {
+    fn takes(&self, size: Size) -> bool {
+        self.alive && self.sizes.contains(&size)
+    }
+}
+
+impl State {
+    fn backlog(&self, worker: usize) -> Backlog {
+        let worker = &self.workers[worker];
+        let handed = Backlog { requests: worker.handed.len(), atoms: worker.handed.iter().map(Request::atoms).sum() };
+        let sizes = Size::ALL.into_iter().filter(|&size| worker.takes(size));
+        sizes.map(|size| self.lines[size as usize].backlog).fold(handed, Backlog::and)
+    }
 }
 
 impl Queue {
-    /// Drops the requests that have been withdrawn, and takes more until there are `wanted` atoms. It leaves an equal
-    /// share for each worker that sleeps.
-    pub fn fill(&self, waiting: &mut VecDeque<Request>, wanted: usize) {
-        let live = |(_, reply): &Request| !reply.sender.is_closed();
-        waiting.retain(live);
-        let share = match self.sleepers.load(Relaxed) {
-            0 => usize::MAX,
-            others => (waiting.len() + self.shared.len()).div_ceil(1 + others).saturating_sub(waiting.len()),
-        };
-        let mut held = atoms(&*waiting);
-        let mut arrived = self.own.try_iter().chain(self.shared.try_iter().take(share)).filter(live);
-        while held < wanted
-            && let Some(request) = arrived.next()
-        {
-            held += request.0.structure.atoms();
-            waiting.push_back(request);
-        }
+    /// For workers that each take some sizes.
+    pub fn new(sizes: impl Iterator<Item = RangeInclusive<Size>>) -> Arc<Self> {
+        let worker =
+            |sizes| Worker { sizes, handed: VecDeque::new(), turn: 0, alive: true, idle: false, listening: false };
+        let workers: Vec<_> = sizes.map(worker).collect();
+        let bells = workers.iter().map(|_| Condvar::new()).collect();
+        Arc::new(Self { state: Mutex::new(State { lines: Default::default(), workers }), bells, arrivals: 0.into() })
     }
 
-    /// Waits for a request, or for one of the worker's batches to have `finished`.
-    pub fn wait(&self, finished: &Receiver<()>, deadline: Option<Instant>) -> Event {
-        let timer = deadline.map_or_else(never, crossbeam_channel::at);
-        select_biased! {
-            recv(finished) -> _ => Event::Finished,
-            recv(self.own) -> request => request.map_or(Event::Closed, Event::Arrived),
-            recv(self.shared) -> request => request.map_or(Event::Closed, Event::Arrived),
-            recv(timer) -> _ => Event::TimeUp,
+    /// The request is dropped if no worker is left to take it.
+    pub fn push(&self, party: Party, request: Request) -> Option<Ticket> {
+        let (mut state, size) = (lock(&self.state), request.checked.size);
+        state.workers.iter().find(|worker| worker.takes(size))?;
+        let ticket = state.lines[size as usize].push(party, request);
+        self.arrivals.fetch_add(1, Relaxed);
+        for (worker, bell) in state.workers.iter_mut().zip(&self.bells) {
+            if worker.takes(size) && std::mem::take(&mut worker.listening) {
+                bell.notify_all();
+            }
         }
+        Some(ticket)
     }
 
-    /// Waits for a request while nothing runs, staying awake for the first `alert`.
-    pub fn sleep(&self, potential: &dyn Potential, alert: Duration) -> Event {
-        let start = Instant::now();
-        self.sleepers.fetch_add(1, Relaxed);
-        while start.elapsed() < alert && self.shared.is_empty() && self.own.is_empty() {
+    pub fn withdraw(&self, size: Size, ticket: Ticket) {
+        let _freed_without_the_lock = lock(&self.state).lines[size as usize].withdraw(ticket);
+    }
+
+    pub fn expected_wait(&self, size: Size, party: Party, work: usize) -> Option<Duration> {
+        lock(&self.state).lines[size as usize].wait(party, work)
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        lock(&self.state).lines.iter().map(|line| line.backlog).fold(Backlog::default(), Backlog::and)
+    }
+
+    /// Ends every worker.
+    pub fn close(&self) {
+        (0..self.bells.len()).for_each(|worker| _ = self.dismiss(worker));
+    }
+
+    /// Drops what only that worker could take. False if it was dismissed before.
+    fn dismiss(&self, worker: usize) -> bool {
+        let State { lines, workers } = &mut *lock(&self.state);
+        let was_alive = std::mem::take(&mut workers[worker].alive);
+        workers[worker].handed.clear();
+        for size in Size::ALL.into_iter().filter(|&size| !workers.iter().any(|worker| worker.takes(size))) {
+            lines[size as usize].take(|_| true);
+        }
+        self.bells[worker].notify_all();
+        was_alive
+    }
+}
+
+/// One worker's end of the queue.
+pub(super) struct Seat {
+    pub queue: Arc<Queue>,
+    pub worker: usize,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}
+
+impl Seat {
+    /// Waits until its backlog is `enough` or the time is up, and says which. None tells the worker to end.
+    pub fn wait(&self, deadline: Option<Instant>, enough: impl Fn(Backlog) -> bool) -> Option<bool> {
+        let (mut state, bell) = (lock(&self.queue.state), &self.queue.bells[self.worker]);
+        while state.workers[self.worker].alive {
+            let (done, now) = (enough(state.backlog(self.worker)), Instant::now());
+            if done || deadline.is_some_and(|deadline| deadline <= now) {
+                return Some(done);
+            }
+            state.workers[self.worker].listening = true;
+            state = match deadline {
+                Some(deadline) => bell.wait_timeout(state, deadline - now).unwrap_or_else(PoisonError::into_inner).0,
+                None => bell.wait(state).unwrap_or_else(PoisonError::into_inner),
+            };
+        }
+        None
+    }
+
+    /// Has `wait` ask again.
+    pub fn ring(&self) {
+        let _state = lock(&self.queue.state);
+        self.queue.bells[self.worker].notify_all();
+    }
+
+    /// Waits for a request while nothing runs, staying awake for the first `alert`. None tells the worker to end.
+    pub fn sleep(&self, potential: &dyn Potential, alert: Duration) -> Option<()> {
+        let (start, seen, any) = (Instant::now(), self.queue.arrivals.load(Relaxed), |b: Backlog| b.requests > 0);
+        lock(&self.queue.state).workers[self.worker].idle = true;
+        if self.wait(Some(start), any)? {
+            return Some(());
+        }
+        while start.elapsed() < alert && self.queue.arrivals.load(Relaxed) == seen {
             std::thread::yield_now();
         }
-        let mut event = self.wait(&never(), Some(start + IDLE));
-        if let Event::TimeUp = event {
+        if !self.wait(Some(start + IDLE), any)? {
             potential.release();
-            event = self.wait(&never(), None);
+            self.wait(None, any)?;
         }
-        self.sleepers.fetch_sub(1, Relaxed);
-        event
+        Some(())
     }
 
-    /// Gives a request to the next worker that is alive and has not had it. If there is none, it comes back.
-    pub fn hand_on(&self, mut request: Request) -> Option<Request> {
-        for worker in &self.ring[..self.ring.len() - 1 - request.1.passed] {
-            request.1.passed += 1;
-            request = worker.send(request).err()?.into_inner();
+    /// Takes the `portion` chosen for the backlog and the next request. It leaves an equal share for each idle worker.
+    pub fn take(&self, portion: impl FnOnce(Backlog, &Request) -> Portion) -> Vec<Request> {
+        let State { lines, workers } = &mut *lock(&self.queue.state);
+        let own = &mut workers[self.worker];
+        own.idle = false;
+        if let Some(request) = own.handed.pop_front() {
+            return vec![request];
         }
-        Some(request)
+        let mut sizes = Size::ALL.into_iter().cycle().skip(own.turn).take(Size::ALL.len());
+        let Some((size, next)) =
+            sizes.find_map(|size| lines[size as usize].peek().filter(|_| own.takes(size)).map(|next| (size, next)))
+        else {
+            return Vec::new();
+        };
+        own.turn = size as usize + 1;
+        let (backlog, idle) =
+            (lines[size as usize].backlog, workers.iter().filter(|w| w.idle && w.takes(size)).count());
+        let (mut portion, mut left) = (portion(backlog, next), backlog.requests.div_ceil(1 + idle));
+        lines[size as usize].take(|request| {
+            let wanted = left > 0 && portion.add(request.atoms(), request.checked.work);
+            left -= usize::from(wanted);
+            wanted
+        })
+    }
+
+    /// Gives a request to a worker that has not had it, and is not for smaller ones. If there is none, it comes back.
+    pub fn hand_on(&self, mut request: Request) -> Option<Request> {
+        request.reply.passed.push(self.worker);
+        let workers = &mut lock(&self.queue.state).workers;
+        let suits = |index: &usize| {
+            let Worker { alive, sizes, .. } = &workers[*index];
+            *alive && *sizes.end() >= request.checked.size && !request.reply.passed.contains(index)
+        };
+        let Some(next) = (0..workers.len()).find(suits) else { return Some(request) };
+        workers[next].handed.push_back(request);
+        self.queue.bells[next].notify_all();
+        None
+    }
+
+    /// Takes no more. False if it had left before.
+    pub fn leave(&self) -> bool {
+        self.queue.dismiss(self.worker)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use mlipd_atoms::{Cell, Structure};
-    use tokio::sync::{Semaphore, oneshot};
 
-    use super::super::{Checked, Outcome, Reply};
+    use super::super::{Checked, Reply};
     use super::*;
 
-    fn request() -> (Request, oneshot::Receiver<Outcome>) {
+    fn request(size: Size) -> Request {
         let structure = Structure::new(vec![1], vec![[0.0; 3]], Cell::default()).unwrap();
-        let ((sender, caller), permit) = (oneshot::channel(), Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap());
-        let reply = Reply { sender, permit, runtime: tokio::runtime::Handle::current(), passed: 0 };
-        ((Checked { structure, head: 0 }, reply), caller)
+        Request { checked: Checked { structure, head: 0, work: 1, size }, reply: Reply::new(None).0 }
+    }
+
+    fn seats<const N: usize>(sizes: [RangeInclusive<Size>; N]) -> [Seat; N] {
+        let queue = Queue::new(sizes.into_iter());
+        std::array::from_fn(|worker| Seat { queue: queue.clone(), worker })
+    }
+
+    fn all(seat: &Seat) -> Vec<Request> {
+        seat.take(|_, _| Portion::new(usize::MAX, usize::MAX))
+    }
+
+    const ANY: RangeInclusive<Size> = Size::ANY;
+
+    #[tokio::test]
+    async fn a_burst_is_shared_with_those_that_are_idle() {
+        let seats = seats([ANY; 3]);
+        (0..10).for_each(|_| _ = seats[0].queue.push(Party::new(()), request(Size::Small)));
+        lock(&seats[0].queue.state).workers.iter_mut().for_each(|worker| worker.idle = true);
+        assert_eq!(seats.each_ref().map(|seat| all(seat).len()), [4, 3, 3]);
     }
 
     #[tokio::test]
-    async fn a_burst_is_shared_with_those_that_sleep() {
-        let (sender, ends) = new(3);
-        let (requests, _callers): (Vec<_>, Vec<_>) = (0..10).map(|_| request()).unzip();
-        requests.into_iter().for_each(|request| sender.send(request).unwrap());
-        let taken = [2, 1, 0].map(|sleepers| {
-            let (end, mut waiting) = (&ends[sleepers], VecDeque::new());
-            end.sleepers.store(sleepers, Relaxed);
-            end.fill(&mut waiting, 100);
-            waiting.len()
-        });
-        assert_eq!(taken, [4, 3, 3]);
-    }
-
-    #[tokio::test]
-    async fn a_request_goes_once_round_the_workers_that_are_alive() {
-        let Ok([first, second, third, gone]) = <[Queue; 4]>::try_from(new(4).1) else { unreachable!() };
+    async fn a_request_goes_once_to_each_worker_that_is_alive_and_large_enough() {
+        let [first, gone, small, second, third] = seats([ANY, ANY, Size::Small..=Size::Small, ANY, ANY]);
         drop(gone);
-        assert!(third.hand_on(request().0).is_none());
-        assert!(first.hand_on(first.own.try_recv().unwrap()).is_none());
-        assert!(second.hand_on(second.own.try_recv().unwrap()).is_some());
+        assert!(third.hand_on(request(Size::Medium)).is_none());
+        assert!(first.hand_on(all(&first).remove(0)).is_none());
+        assert!(second.hand_on(all(&second).remove(0)).is_some());
+        assert!(all(&small).is_empty());
     }
 }

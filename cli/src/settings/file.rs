@@ -1,0 +1,135 @@
+//! The configuration file of `mlipd serve`: its flags as TOML keys, and a table of models.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::{Arg, ArgAction, ValueHint};
+use mlipd_atoms::Precision;
+use mlipd_models::source::Source;
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+
+use super::{check, flag, meant, settable, with_default};
+
+/// What a file holds. The default is no file.
+#[derive(Default)]
+pub struct File {
+    pub path: Option<PathBuf>,
+    pub settings: BTreeMap<String, Vec<OsString>>,
+    pub models: Vec<(String, Source, Option<Precision>)>,
+}
+
+type Entry<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
+
+/// A table's entries as they stand in the text.
+fn in_order<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
+    let mut entries: Vec<_> = table.iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    entries
+}
+
+struct Text<'a> {
+    path: &'a Path,
+    text: &'a str,
+}
+
+impl File {
+    /// It also makes the file's settings the command's defaults.
+    pub(super) fn read(path: PathBuf, mut command: clap::Command) -> anyhow::Result<(Self, clap::Command)> {
+        let text = std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let (text, mut file) = (Text { path: &path, text: &text }, Self::default());
+        let table = DeTable::parse(text.text)
+            .map_err(|error| anyhow!("{}: {}", text.place(error.span().unwrap_or(0..0)), error.message()))?;
+        let mut keys = settable(&command);
+        keys.retain(|key| !["config", "model"].contains(&key.as_str()));
+        for (key, value) in in_order(table.get_ref()) {
+            match (&**key.get_ref(), value.get_ref()) {
+                ("version", DeValue::Integer(version)) if version.as_str() == "1" => {}
+                ("version", _) => bail!("{}: this mlipd reads version 1", text.at(key)),
+                ("models", DeValue::Table(models)) => {
+                    for (name, value) in in_order(models) {
+                        let is_setting = keys.iter().any(|key| key == name.get_ref());
+                        ensure!(!is_setting, "{}: this is a setting, so it must stand above [models]", text.at(name));
+                        file.models.push(text.model((name, value))?);
+                    }
+                }
+                ("models", _) => bail!("{}: write [models], and below it NAME = \"SOURCE\"", text.at(key)),
+                (name, value) if keys.iter().any(|known| known == name) => {
+                    let values = text.values(flag(&command, name), value).with_context(|| text.at(key))?;
+                    command = with_default(command, name, values.clone());
+                    file.settings.insert(name.to_owned(), values);
+                }
+                (name, _) => match meant(name, keys.iter().map(String::as_str).chain(["models", "version"])) {
+                    Some(right) => bail!("{}: there is no such key; did you mean {right}?", text.at(key)),
+                    None => bail!("{}: there is no such key; the keys are models, {}", text.at(key), keys.join(", ")),
+                },
+            }
+        }
+        Ok((Self { path: Some(path), ..file }, command))
+    }
+}
+
+impl Text<'_> {
+    fn place(&self, span: Range<usize>) -> String {
+        format!("{}, line {}", self.path.display(), 1 + self.text[..span.start].matches('\n').count())
+    }
+
+    fn at(&self, key: &Spanned<DeString>) -> String {
+        format!("{}, key {:?}", self.place(key.span()), key.get_ref())
+    }
+
+    /// A path in the file is seen from the file's folder.
+    fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    fn values(&self, flag: &Arg, value: &DeValue) -> anyhow::Result<Vec<OsString>> {
+        let one = |value: &DeValue| {
+            let text: OsString = match value {
+                DeValue::String(path) if flag.get_value_hint() == ValueHint::AnyPath => self.resolve(&**path).into(),
+                DeValue::String(text) => match text.strip_prefix("unix:").filter(|path| !path.starts_with('/')) {
+                    Some(path) => format!("unix:{}", self.resolve(path).display()).into(),
+                    None => text.to_string().into(),
+                },
+                DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())?.to_string().into(),
+                DeValue::Float(number) => number.as_str().into(),
+                DeValue::Boolean(value) => value.to_string().into(),
+                other => bail!("it takes no {}", other.type_str()),
+            };
+            check(flag, &text).map(|()| text)
+        };
+        match value {
+            DeValue::Array(values) if matches!(flag.get_action(), ArgAction::Append) => {
+                ensure!(!values.is_empty(), "the list is empty");
+                values.iter().map(|value| one(value.get_ref())).collect()
+            }
+            _ => Ok(vec![one(value)?]),
+        }
+    }
+
+    fn model(&self, (name, value): Entry) -> anyhow::Result<(String, Source, Option<Precision>)> {
+        let (mut source, mut precision) = (value.get_ref().as_str(), None);
+        for (key, value) in value.get_ref().as_table().map(in_order).unwrap_or_default() {
+            match (&**key.get_ref(), value.get_ref().as_str()) {
+                ("source", Some(text)) => source = Some(text),
+                ("dtype", Some(text)) => {
+                    precision = Some(text.parse().map_err(|reason| anyhow!("{}: {reason}", self.at(key)))?);
+                }
+                _ => {
+                    bail!("{}: a model has the keys source and dtype, with text; quote a name with a dot", self.at(key))
+                }
+            }
+        }
+        let source = source.filter(|source| !source.is_empty() && !name.get_ref().is_empty());
+        let source =
+            match Source::new(source.with_context(|| format!("{}: a model needs a name and a source", self.at(name)))?)
+            {
+                Source::Path(path) => Source::Path(self.resolve(path)),
+                other => other,
+            };
+        Ok((name.get_ref().to_string(), source, precision))
+    }
+}
