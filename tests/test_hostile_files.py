@@ -325,3 +325,40 @@ def test_a_dense_polynomial(refusal, mace):
     basis = mace.tensor([9, 9, rows], [9 * rows, rows, 1], stored=81 * rows)
     contraction.state.update(U_matrix_2=basis, weights_max=mace.tensor([4, rows, 5], [0, 0, 0], stored=20 * rows))
     assert BUDGET in refusal(mace)
+
+
+def embed(mace, blocks):
+    """Gives the first layer other inputs. A map with no paths needs no weights."""
+    linear(mace.root["node_embedding.linear"], [(4, 0)], blocks, [], mace.ones(0))
+    linear(mace.root["interactions.0.linear_up"], blocks, [(5, 0)], [], mace.ones(0))
+
+
+def test_wide_features(refusal, mace):
+    embed(mace, [(65_535, 12)] * 1000)
+    assert "numbers in the features of one atom" in refusal(mace)
+
+
+def test_many_features_in_each_layer(refusal, mace):
+    blocks = [(1, 0)] * 1000
+    embed(mace, blocks)
+    linear(mace.root["products.0.linear"], [(5, 0), (5, 1)], blocks, [], mace.ones(0))
+    for part in ["interactions", "products"]:
+        layers = mace.root[part].state["_modules"]
+        layers.update(dict.fromkeys(map(str, range(60)), layers["0"]))
+    assert "operations" in refusal(mace)
+
+
+def test_a_polynomial_of_many_monomials_and_channels(refusal, mace):
+    channels, product = 65_535, mace.root["products.0"]
+    inputs, outputs = irreps((channels, degree) for degree in range(3)), [(channels, 0)]
+    mace.root["interactions.0.skip_tp"].state.update(irreps_out=inputs, instructions=[], weight=mace.ones(0))
+    product["symmetric_contractions"].state.update(irreps_in=inputs, irreps_out=irreps(outputs))
+    del product["symmetric_contractions.contractions"].state["_modules"]["1"]
+    product["symmetric_contractions.contractions.0"].state.update(
+        {f"U_matrix_{order}": mace.ones(0) for order in range(1, 5)},
+        correlation=5,
+        U_matrix_5=mace.ones(9, 9, 9, 9, 9, 1),
+        weights_max=mace.tensor([4, 1, channels], [channels, 0, 1], stored=4 * channels),
+    )
+    linear(product["linear"], outputs, [(5, 0), (5, 1)], [], mace.ones(0))
+    assert "coefficients in its polynomials" in refusal(mace)

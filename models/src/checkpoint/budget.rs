@@ -8,10 +8,10 @@ use std::cell::Cell;
 
 use crate::{ImportError, Result};
 
-/// What any file may cost, in bytes. A full-sized MACE model whose file is compressed to 300 kB needs an eighth.
+/// What any file may cost, in bytes. Coupling constants are mostly zeros, so 200 kB can honestly unpack to 20 MB.
 const BASE: usize = 256 << 20;
 
-/// And for each of its bytes. A file as `torch.save` writes it needs two.
+/// And for each of its bytes. A file as `torch.save` writes it needs about two.
 const FOR_EACH_BYTE: usize = 8;
 
 pub(super) struct Budget {

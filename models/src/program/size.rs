@@ -1,6 +1,6 @@
 //! Bounds on a program's size, which keep a small hostile file from claiming an executor's memory or time.
 //!
-//! Each is at least ten times what a published model needs.
+//! Each is several times what a published model needs.
 
 use std::collections::BTreeSet;
 
