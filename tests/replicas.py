@@ -1,5 +1,7 @@
 """Servers that can be stopped and started again at one address, and a name server for them."""
 
+import contextlib
+import http.client
 import os
 import random
 import re
@@ -9,7 +11,6 @@ import struct
 import subprocess
 import threading
 import time
-import urllib.request
 
 from known_models import TINY
 from running import MLIPD
@@ -33,9 +34,11 @@ def until(condition, seconds=60):
         time.sleep(0.02)
 
 
-def get(address, path):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{address}{path}", None, 30) as page:
-        return page.read().decode()
+def paced(folder, quota):
+    """The option and the token of a server that takes its time, with no work: `quota` atoms a second."""
+    token = "a-token-for-the-tests"
+    (folder / "tokens.toml").write_text(f'[[tokens]]\nname = "test"\ntoken = "{token}"\nquota = {quota}\n')
+    return f"--tokens={folder / 'tokens.toml'}", token
 
 
 def accepts(address):
@@ -47,8 +50,9 @@ def accepts(address):
 class Replica:
     """A server that runs during a `with` block. Without `wait`, the block begins as soon as its port is open."""
 
-    def __init__(self, *arguments, address=None, model=TINY, wait=True):
+    def __init__(self, *arguments, address=None, model=TINY, wait=True, token=None):
         self.address, self._wait = address or f"127.0.0.1:{free_port()}", wait
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         models = [f"--model={model}"] if model else []
         self._command = [MLIPD, "serve", f"--listen={self.address}", "--exit-with-stdin", "--threads=1", *models]
         self._command += arguments
@@ -77,7 +81,11 @@ class Replica:
 
     def answered(self):
         """The requests that it has served since it last started."""
-        counts = re.findall(r'^mlipd_requests_total\{.*code="OK".*\} (\S+)$', get(self.address, "/metrics"), re.M)
+        with contextlib.closing(http.client.HTTPConnection(self.address, timeout=30)) as connection:
+            connection.request("GET", "/metrics", headers=self._headers)
+            page = connection.getresponse()
+            assert page.status == 200
+            counts = re.findall(r'^mlipd_requests_total\{.*code="OK".*\} (\S+)$', page.read().decode(), re.M)
         return sum(map(float, counts))
 
 
@@ -87,7 +95,7 @@ class NameServer:
     A, AAAA = 1, 28
 
     def __init__(self, *hosts):
-        self.hosts, self.kinds_asked = hosts, set()
+        self.hosts, self.questions, self.kinds_asked = hosts, 0, set()
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", 0))
         self._thread = threading.Thread(target=self._serve)
@@ -112,6 +120,7 @@ class NameServer:
         # RFC 1035, section 4.1: a 12-byte header, then a name that ends in a zero byte, a type and a class.
         question = query[12 : query.index(0, 12) + 5]
         kind, hosts = int.from_bytes(question[-4:-2], "big"), self.hosts
+        self.questions += 1
         self.kinds_asked.add(kind)
         records = [struct.pack("!HHHIH", 0xC00C, 1, 1, 0, 4) + socket.inet_aton(host) for host in hosts]
         records = records if kind == self.A else []

@@ -22,7 +22,7 @@ def calculator(servers):
 
 @pytest.fixture
 def calls():
-    with mock.patch.object(mlipd.Client, "evaluate", autospec=True, side_effect=mlipd.Client.evaluate) as spy:
+    with mock.patch.object(mlipd.Client, "_complete", autospec=True, side_effect=mlipd.Client._complete) as spy:
         yield spy
 
 

@@ -15,6 +15,7 @@ from samples import water
 import mlipd
 
 
+@pytest.mark.filterwarnings("error:waiting up to")
 def test_it_serves_until_the_block_ends():
     with mlipd.local_server(TINY, dtype="float64", threads=1) as server:
         client = mlipd.Client(server.address)
@@ -22,8 +23,17 @@ def test_it_serves_until_the_block_ends():
         assert client.evaluate([water()])[0].forces.shape == (3, 3)
     with pytest.raises(ProcessLookupError):
         os.kill(server.pid, 0)
-    with pytest.raises(mlipd.UnavailableError):
+    with pytest.raises(mlipd.UnavailableError, match="nothing is listening"):
         client.evaluate([water()])
+
+
+def test_it_ignores_the_variables_of_a_shared_server(monkeypatch):
+    names = "CONFIG MODEL LISTEN PROBE_LISTEN TOKENS TLS_CERT TLS_KEY TLS_CLIENT_CA LOG_FORMAT SHUTDOWN_DELAY"
+    for name in [*names.split(), "SHUTDOWN_GRACE", "OTLP_ENDPOINT"]:
+        monkeypatch.setenv(f"MLIPD_{name}", "not valid")
+    monkeypatch.setenv("MLIPD_MAX_ATOMS", "2")
+    with mlipd.local_server(TINY) as server, pytest.raises(mlipd.LimitError, match="limit of 2"):
+        mlipd.Client(server.address).evaluate([water()])
 
 
 def test_it_outlives_the_thread_that_started_it():
@@ -54,7 +64,7 @@ def test_it_ends_with_a_killed_parent_that_has_forked():
         [sys.executable, "-c", script, TINY], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as parent:
         _, address = parent.stdout.readline().decode().split()
-        client = mlipd.Client(address)
+        client = mlipd.Client(address, patience=0)
         assert client.models()
         parent.send_signal(signal.SIGKILL)
         with pytest.raises(mlipd.UnavailableError):
