@@ -2,15 +2,20 @@
 
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
+import sysconfig
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+
+import mlipd
 
 from .environments import HERE, WORK, python, variables
 
@@ -91,3 +96,18 @@ def check_agreement(ours: Answer, theirs: Answer) -> None:
         np.testing.assert_allclose(
             ours[name], theirs[name], rtol=0, atol=1e-3 * np.abs(theirs[name]).max(), err_msg=name
         )
+
+
+def clients(server: mlipd.LocalServer, frames: Path, count: int, seconds: float) -> Answer:
+    """The report of `mlipd bench` on a server."""
+    options = [f"--server={server.address}", f"--clients={count}", f"--seconds={seconds}", "--json"]
+    command = [f"{sysconfig.get_path('scripts')}/mlipd", "bench", str(frames), *options]
+    report: Answer = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return report
+
+
+def memory(server: mlipd.LocalServer, field: str) -> int:
+    """The bytes that a server has resident: VmRSS now, or VmHWM at most."""
+    found = re.search(rf"{field}:\s*(\d+) kB", Path(f"/proc/{server.pid}/status").read_text())
+    assert found
+    return 1024 * int(found[1])

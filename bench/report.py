@@ -45,8 +45,8 @@ class Amount:
     limit: float
 
     def cells(self) -> list[str]:
-        verdict = f"{self.limit:.3g} {self.unit}" + ("" if self.value <= self.limit else ", **missed**")
-        return [self.what, f"{self.value:.3g} {self.unit}", verdict]
+        verdict = f"{self.limit:.4g} {self.unit}".strip() + ("" if self.value <= self.limit else ", **missed**")
+        return [self.what, f"{float(f'{self.value:.3g}'):g} {self.unit}".strip(), verdict]
 
 
 @dataclass
@@ -92,12 +92,24 @@ def write(results: list[Result]) -> None:
         "memory": _table(["What", "Measured", "Limit"], [each.cells() for each in results if isinstance(each, Amount)]),
         "kernels": f"{peak}\n\n" + _table(["Kernel", *kernels[0].gflops], [each.cells() for each in kernels]),
     }
+    _replace(parts)
+    _plot([each for each in comparisons if each.peer][::-1])
+
+
+def write_service(results: list[Result]) -> None:
+    comparisons = [each.cells() for each in results if isinstance(each, Comparison)]
+    amounts = [each.cells() for each in results if isinstance(each, Amount)]
+    header = ["Load", "An evaluation", "Beside", "An evaluation there", "Throughput", "Target"]
+    tables = [_machine(), _table(header, comparisons), _table(["What", "Measured", "Limit"], amounts)]
+    _replace({"service": "\n\n".join(tables)})
+
+
+def _replace(parts: dict[str, str]) -> None:
     text = PAGE.read_text()
     for name, part in parts.items():
         start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
         text = f"{text[: text.index(start)]}{start}\n{part}\n{text[text.index(end) :]}"
     PAGE.write_text(text)
-    _plot([each for each in comparisons if each.peer][::-1])
 
 
 def _plot(comparisons: list[Comparison]) -> None:

@@ -1,11 +1,8 @@
 """mlipd beside itself: threads, sizes, elements, streams, instruction sets, memory and kernels."""
 
-import json
 import os
-import re
 import subprocess
 import sys
-import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,7 +14,7 @@ from ase.neighborlist import neighbor_list
 import mlipd
 
 from . import structures
-from .contenders import Answer, alternate, native
+from .contenders import Answer, alternate, clients, memory, native
 from .environments import WORK, shape, variables
 from .report import Amount, Comparison, Kernel, Result
 
@@ -75,29 +72,17 @@ def elements() -> Iterator[Comparison]:
 
 
 def streams() -> Iterator[Comparison]:
-    model, path, command = (
-        shape("off23-small-shape"),
-        WORK / "ethanol.extxyz",
-        Path(sysconfig.get_path("scripts"), "mlipd"),
-    )
+    model, path = shape("off23-small-shape"), WORK / "ethanol.extxyz"
     # A thousand atoms, beyond which the engine gains nothing.
     ase.io.write(path, structures.trajectory(structures.ethanol(), 113))
 
     def served() -> Answer:
-        arguments = ["bench", str(path), "--server", server.address, "--clients=64", "--seconds=1", "--json"]
-        report = json.loads(subprocess.run([command, *arguments], check=True, stdout=subprocess.PIPE).stdout)
-        return {"seconds": [1 / report["evaluations_per_second"]]}
+        return {"seconds": [1 / clients(server, path, 64, 1)["evaluations_per_second"]]}
 
     with mlipd.local_server(model) as server:
         (ours, _), (theirs, _) = alternate([served, lambda: native("engine", path, model)], 15)
     work = "OFF23-small shape, 64 streams of ethanol, a molecule"
     yield Comparison(work, ours, "The engine alone on full batches", theirs, 0.8, peer=False)
-
-
-def _bytes(server: mlipd.LocalServer, field: str) -> int:
-    found = re.search(rf"{field}:\s*(\d+) kB", Path(f"/proc/{server.pid}/status").read_text())
-    assert found
-    return 1024 * int(found[1])
 
 
 def _processor_milliseconds(server: mlipd.LocalServer) -> float:
@@ -110,20 +95,20 @@ def sizes() -> Iterator[Result]:
     for label, model in models().items():
         with mlipd.local_server(model) as server:
             mlipd.Client(server.address).evaluate([structures.copper(3)])
-            before, contenders = _bytes(server, "VmRSS"), []
+            before, contenders = memory(server, "VmRSS"), []
             if model == "7net-0":
-                yield Amount(f"{label}, the server's peak for Cu 108", _bytes(server, "VmHWM") / 1e6, "MB", 200)
+                yield Amount(f"{label}, the server's peak for Cu 108", memory(server, "VmHWM") / 1e6, "MB", 200)
             for atoms in crystals:
                 contenders.append(calls(server, [atoms], max(1, 20_000 // len(atoms)), len(atoms)))
                 if len(atoms) > 1000:
-                    growth = (_bytes(server, "VmHWM") - before) / len(atoms)
+                    growth = (memory(server, "VmHWM") - before) / len(atoms)
                     yield Amount(f"{label}, Cu {len(atoms):,}, an atom", growth / 1e3, "kB", 50)
             (small, _), *large = alternate(contenders, 3)
             for atoms, (seconds, _) in zip(crystals[1:], large, strict=True):
                 work = f"{label}, Cu {len(atoms):,}, an atom"
                 yield Comparison(work, seconds, "An atom of Cu 1,000", small, 1 / 1.3, peer=False)
             time.sleep(4)
-            kept, used = _bytes(server, "VmRSS") - before, _processor_milliseconds(server)
+            kept, used = memory(server, "VmRSS") - before, _processor_milliseconds(server)
             yield Amount(f"{label}, memory still held 4 s after Cu 100,000", max(kept, 0) / 1e6, "MB", 20)
             time.sleep(10)
             yield Amount(f"{label}, processor time in the next 10 s", _processor_milliseconds(server) - used, "ms", 0)

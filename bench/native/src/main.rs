@@ -1,5 +1,6 @@
 //! Times the parts of mlipd on their own, and prints JSON.
 
+mod flood;
 mod kernels;
 
 use std::path::{Path, PathBuf};
@@ -21,6 +22,8 @@ enum Command {
     Neighbours { file: PathBuf, cutoff: f64 },
     /// The seconds a structure when all frames are one batch, with their neighbour lists and with no server
     Engine { file: PathBuf, model: String },
+    /// What becomes of unary calls that are sent at a fixed rate, whether or not the server keeps up
+    Flood(flood::Arguments),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -28,6 +31,7 @@ fn main() -> anyhow::Result<()> {
         Command::Kernels => kernels::all(),
         Command::Neighbours { file, cutoff } => neighbours(&read(&file)?, cutoff)?,
         Command::Engine { file, model } => engine(&read(&file)?, &model)?,
+        Command::Flood(arguments) => flood::run(&read(&arguments.file)?[0], &arguments)?,
     };
     println!("{result}");
     Ok(())
