@@ -20,6 +20,9 @@ test: install .venv/dev-installed
 lint: install .venv/dev-installed
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- --deny warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
+	$(BIN)/buf lint proto
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy

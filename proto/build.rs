@@ -9,5 +9,5 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=mlipd");
     let descriptors = protox::compile(["mlipd/v1/potential.proto"], ["."])?;
     std::fs::write(PathBuf::from(std::env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
-    Ok(tonic_prost_build::configure().compile_fds(descriptors)?)
+    Ok(tonic_prost_build::configure().codec_path("crate::codec::Codec").compile_fds(descriptors)?)
 }

@@ -1,8 +1,9 @@
 """Rendering the Helm chart."""
 
+import json
+import subprocess
 from pathlib import Path
 
-import helm_python
 import yaml
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
@@ -37,11 +38,21 @@ EVERYTHING = {
 """Values that turn every optional part on."""
 
 
+class Refused(Exception):
+    pass
+
+
+def helm(*arguments, values):
+    command = ["helm", *arguments, CHART, "--values=-"]
+    result = subprocess.run(command, input=json.dumps(values, ensure_ascii=False), capture_output=True, encoding="utf-8")
+    if result.returncode:
+        raise Refused(result.stdout + result.stderr)
+    return result.stdout
+
+
 def render(values, name="mlipd", namespace="lab"):
     """The objects by kind, where the headless service is the kind "Headless"."""
-    with helm_python.Chart.load(CHART) as chart:
-        files = chart.render(values, name=name, namespace=namespace)
-    objects = [each for path, text in files.items() if path.endswith(".yaml") for each in yaml.safe_load_all(text)]
+    objects = yaml.safe_load_all(helm("template", f"--namespace={namespace}", name, values=values))
     return {"Headless" if each.get("spec", {}).get("clusterIP") else each["kind"]: each for each in objects}
 
 

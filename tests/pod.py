@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import grpc
@@ -16,14 +15,6 @@ from known_models import TINY
 from running import MLIPD
 
 TOKEN = "a-token-of-the-tests"
-
-
-def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "it never came to hold"
-        time.sleep(0.05)
-    return result
 
 
 def write_secrets(folder):

@@ -1,19 +1,12 @@
 """Servers that can be stopped and started again at one address, and a name server for them."""
 
-import contextlib
-import http.client
-import os
 import random
-import re
-import signal
 import socket
 import struct
-import subprocess
 import threading
-import time
 
-from known_models import TINY
-from running import MLIPD
+from running import until
+from service import Service, bearer, token_file
 
 
 def free_port():
@@ -27,18 +20,10 @@ def free_port():
             return port
 
 
-def until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "the condition never came to hold"
-        time.sleep(0.02)
-
-
 def paced(folder, quota):
     """The option and the token of a server that takes its time, with no work: `quota` atoms a second."""
     token = "a-token-for-the-tests"
-    (folder / "tokens.toml").write_text(f'[[tokens]]\nname = "test"\ntoken = "{token}"\nquota = {quota}\n')
-    return f"--tokens={folder / 'tokens.toml'}", token
+    return f"--tokens={token_file(folder / 'tokens.toml', test=(token, quota))}", token
 
 
 def accepts(address):
@@ -47,46 +32,23 @@ def accepts(address):
         return probe.connect_ex((host, int(port))) == 0
 
 
-class Replica:
-    """A server that runs during a `with` block. Without `wait`, the block begins as soon as its port is open."""
+class Replica(Service):
+    """Without `wait`, its block begins as soon as its port is open."""
 
-    def __init__(self, *arguments, address=None, model=TINY, wait=True, token=None):
-        self.address, self._wait = address or f"127.0.0.1:{free_port()}", wait
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        models = [f"--model={model}"] if model else []
-        self._command = [MLIPD, "serve", f"--listen={self.address}", "--exit-with-stdin", "--threads=1", *models]
-        self._command += arguments
+    def __init__(self, *arguments, address=None, token=None, **options):
+        super().__init__("--threads=1", *arguments, listen=address or f"127.0.0.1:{free_port()}", **options)
+        self._headers = bearer(token) if token else ()
 
     def __enter__(self):
-        streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = subprocess.Popen(self._command, env={"MLIPD_LOG": "warn", **os.environ}, **streams)
-        if self._wait:
-            assert self.process.stdout.readline().startswith("listening on ")
-        else:
-            until(lambda: accepts(self.address))
+        super().__enter__()
+        until(lambda: self._wait or accepts(self.address))
         return self
-
-    def __exit__(self, *_):
-        self.stop()
 
     start = __enter__
 
-    def stop(self, how=signal.SIGKILL):
-        """Returns the exit status."""
-        self.process.send_signal(how)
-        status = self.process.wait(60)
-        self.process.stdin.close()
-        self.process.stdout.close()
-        return status
-
     def answered(self):
         """The requests that it has served since it last started."""
-        with contextlib.closing(http.client.HTTPConnection(self.address, timeout=30)) as connection:
-            connection.request("GET", "/metrics", headers=self._headers)
-            page = connection.getresponse()
-            assert page.status == 200
-            counts = re.findall(r'^mlipd_requests_total\{.*code="OK".*\} (\S+)$', page.read().decode(), re.M)
-        return sum(map(float, counts))
+        return self.metric("requests_total", self._headers, code="OK")
 
 
 class NameServer:

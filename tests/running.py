@@ -3,8 +3,10 @@
 import contextlib
 import os
 import re
+import shutil
 import subprocess
 import sysconfig
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,6 +21,22 @@ MLIPD = Path(sysconfig.get_path("scripts")) / "mlipd"
 def run(*arguments, program=MLIPD, **variables):
     environment = {**os.environ, **{name: str(value) for name, value in variables.items()}}
     return subprocess.run([program, *arguments], capture_output=True, text=True, timeout=120, env=environment)
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came to hold"
+        time.sleep(0.02)
+    return result
+
+
+def needs(*programs):
+    """Skips a test unless those are on the path. CI must have them."""
+    missing = ", ".join(program for program in programs if not shutil.which(program))
+    if missing and os.environ.get("CI"):
+        raise RuntimeError(f"CI needs {missing}")
+    return pytest.mark.skipif(bool(missing), reason=f"there is no {missing}; .ci/run installs it")
 
 
 def serve(*arguments):

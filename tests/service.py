@@ -12,8 +12,7 @@ import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from known_models import TINY
 from prometheus_client.parser import text_string_to_metric_families
-from replicas import until
-from running import MLIPD
+from running import MLIPD, until
 from samples import water
 
 from mlipd._messages import message_class, request
@@ -109,12 +108,16 @@ class Service:
             self.address = self.announced("listening on ")
         return self
 
-    def __exit__(self, *details):
+    def __exit__(self, *_):
         for stub in self._stubs:
             stub.channel.close()
-        self.process.kill()
-        self.process.__exit__(*details)
-        self._log.close()
+        self.stop()
+
+    def stop(self, how=signal.SIGKILL):
+        """Returns the exit status."""
+        with self.process, self._log:
+            self.process.send_signal(how)
+            return self.process.wait(60)
 
     def announced(self, start):
         line = self.process.stdout.readline()

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 from opentelemetry import trace
-from replicas import free_port, until
+from replicas import free_port
+from running import until
 from scripted import Scripted
 
 import mlipd

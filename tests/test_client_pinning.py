@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from known_models import FIXTURES, TINY
-from replicas import Replica, paced, until
+from replicas import Replica, paced
+from running import until
 from samples import water
 
 import mlipd

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from known_models import FIXTURES, TINY
-from replicas import until
+from running import until
 from running import run
 from samples import water
 from service import WATER, Service, failure

@@ -121,7 +121,7 @@ def test_the_driver_runs_out_of_memory_and_then_fails(driver, model, tmp_path):
     fault, statuses = tmp_path / "fault", health_pb2.HealthCheckResponse
     variables = {**driver, "DRIVER_LARGEST": 5_000_000, "DRIVER_FAULT": fault}
     with logged(tmp_path / "log", "--model", model, "--device=cuda", **variables) as address:
-        client, channel = mlipd.Client(address), grpc.insecure_channel(address)
+        client, channel = mlipd.Client(address, patience=0), grpc.insecure_channel(address)
         watch = health_pb2_grpc.HealthStub(channel).Watch(health_pb2.HealthCheckRequest(), timeout=60)
         results = client.evaluate([water(), bulk("Si") * 16, water()], return_exceptions=True)
         assert [type(result) for result in results] == [mlipd.Prediction, mlipd.LimitError, mlipd.Prediction]

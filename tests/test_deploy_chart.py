@@ -5,16 +5,18 @@ import re
 import sys
 from importlib.metadata import version
 
-import helm_python
 import kubernetes_validate
 import pytest
 import yaml
-from chart import ANONYMOUS, CHART, DEPLOY, EVERYTHING, pod_spec, render
+from chart import ANONYMOUS, CHART, DEPLOY, EVERYTHING, Refused, helm, pod_spec, render
+from running import needs
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
+
+pytestmark = needs("helm")
 
 BUILT_IN = {"ConfigMap", "Deployment", "Service", "Headless", "PodDisruptionBudget", "NetworkPolicy"}
 CUSTOM = {"ServiceMonitor", "PrometheusRule", "ScaledObject"}
@@ -25,7 +27,7 @@ OLDEST = re.search(r"\d+\.\d+", yaml.safe_load((CHART / "Chart.yaml").read_text(
 @pytest.mark.parametrize(("values", "kinds"), [(ANONYMOUS, BUILT_IN), (EVERYTHING, BUILT_IN | CUSTOM)])
 def test_the_objects_fit_the_schemas_of_kubernetes(values, kinds, gpus):
     values = {**values, "gpu": {"count": gpus}}
-    assert helm_python.lint(CHART, values, strict=True)["errors"] == []
+    assert "0 chart(s) failed" in helm("lint", "--strict", values=values)
     # These names must not turn into a boolean and a number.
     objects = render(values, name="true", namespace="123")
     assert objects.keys() == kinds
@@ -134,7 +136,7 @@ def test_a_misspelt_key_is_refused_wherever_it_is():
     assert sections.keys() - defaults.keys() == {"global"}
     nested = [{key: {"typo": 1}} for key, value in defaults.items() if isinstance(value, dict) and key not in free]
     for values in [{"typo": 1}, {"models": {"a": {"source": "b", "typo": 1}}}, *nested]:
-        with pytest.raises(helm_python.HelmValuesError, match="'typo' not allowed"):
+        with pytest.raises(Refused, match="'typo' not allowed"):
             render({**ANONYMOUS, **values})
 
 
@@ -161,7 +163,7 @@ def test_a_misspelt_key_is_refused_wherever_it_is():
     ],
 )
 def test_bad_values_are_refused(values, message):
-    with pytest.raises(helm_python.HelmError, match=message):
+    with pytest.raises(Refused, match=message):
         render({**EVERYTHING, **values})
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 from chart import DEPLOY
 from known_models import TINY
-from pod import eventually
+from running import until
 from running import MLIPD, run
 from samples import water
 
@@ -38,7 +38,7 @@ def test_a_slurm_job_serves_those_who_can_read_its_folder(tmp_path):
     folder = tmp_path / "mlipd-7"
     with job(tmp_path, f"--model=tiny={TINY}") as process:
         try:
-            eventually((folder / "address").exists)
+            until((folder / "address").exists)
             address, token = ((folder / name).read_text().strip() for name in ["address", "token"])
             with mlipd.Client(address, token=token) as client:
                 assert client.evaluate(water()).model == "tiny"

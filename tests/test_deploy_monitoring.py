@@ -11,17 +11,13 @@ import urllib.request
 import pytest
 import yaml
 from chart import CHART, DEPLOY, EVERYTHING
-from pod import Pod, eventually
+from pod import Pod
+from running import needs, until
 from samples import water
 
 import mlipd
 
-INSTALLED = shutil.which("prometheus") and shutil.which("promtool")
-
-if os.environ.get("CI") and not INSTALLED:
-    raise RuntimeError("CI needs prometheus and promtool")
-
-pytestmark = pytest.mark.skipif(not INSTALLED, reason="there is no prometheus with promtool (Debian's prometheus)")
+pytestmark = needs("helm", "prometheus", "promtool")
 
 DASHBOARD = json.loads((DEPLOY / "dashboard.json").read_text())
 ALERTS = {rule["alert"]: rule for rule in yaml.safe_load((CHART / "alerts.yaml").read_text())["groups"][0]["rules"]}
@@ -98,13 +94,13 @@ def prometheus(pod, tmp_path_factory):
         mlipd.Client(f"tls://{pod.address()}", **pod.credentials()) as client,
     ):
         try:
-            eventually(lambda: "Server is ready" in log.read_text() or process.poll() is not None)
+            until(lambda: "Server is ready" in log.read_text() or process.poll() is not None)
             assert process.poll() is None, log.read_text()
             prometheus = Prometheus(
-                eventually(lambda: re.search(r'"Listening on".* address=(\S+)', log.read_text()))[1]
+                until(lambda: re.search(r'"Listening on".* address=(\S+)', log.read_text()))[1]
             )
             # A rate needs requests between two scrapes.
-            eventually(lambda: client.evaluate(water()) and prometheus.query("rate(mlipd_atoms_total[5m]) > 0"))
+            until(lambda: client.evaluate(water()) and prometheus.query("rate(mlipd_atoms_total[5m]) > 0"))
             yield prometheus
         finally:
             process.kill()
@@ -124,7 +120,7 @@ def test_each_panel_has_data(prometheus, panel):
     for target in panel["targets"]:
         expression = as_grafana_sends(target["expr"])
         assert prometheus.unknown_names(expression) == set()
-        series = eventually(lambda expression=expression: prometheus.query(expression))
+        series = until(lambda expression=expression: prometheus.query(expression))
         assert set(re.findall(r"\{\{(\w+)\}\}", target["legendFormat"])) <= series[0]["metric"].keys()
 
 
@@ -142,7 +138,7 @@ def test_the_alerts_load_and_a_healthy_server_meets_none(prometheus):
     for rule in ALERTS.values():
         assert prometheus.unknown_names(rule["expr"]) == set()
         # A scrape may time out on a busy machine, so the next one counts too.
-        eventually(lambda rule=rule: prometheus.query(rule["expr"]) == [])
+        until(lambda rule=rule: prometheus.query(rule["expr"]) == [])
 
 
 def test_the_autoscaler_gets_one_number(prometheus, pod):

@@ -9,11 +9,14 @@ from pathlib import Path
 import pytest
 from chart import ANONYMOUS, CHART, EVERYTHING, render
 from known_models import TINY
-from pod import TOKEN, Pod, eventually
-from running import run
+from pod import TOKEN, Pod
+from running import until
+from running import needs, run
 from samples import water
 
 import mlipd
+
+pytestmark = needs("helm")
 
 PROBES = ["startup", "readiness", "liveness"]
 TINY_VALUES = {**ANONYMOUS, "models": EVERYTHING["models"], "modelVolume": EVERYTHING["modelVolume"]}
@@ -80,13 +83,13 @@ def test_a_new_config_map_changes_the_models_of_a_running_pod(tmp_path):
         shutil.copy(TINY, pod.volume("models") / 'a "b".model')
         models = {"v1.2": {"source": '/models/a "b".model', "dtype": "float64"}}
         pod.update(render({**TINY_VALUES, "models": models})["ConfigMap"])
-        eventually(lambda: [(card.name, card.precision) for card in client.models()] == [("v1.2", "float64")])
+        until(lambda: [(card.name, card.precision) for card in client.models()] == [("v1.2", "float64")])
 
 
 def test_a_stopping_pod_is_not_ready_but_alive_and_serving(tmp_path):
     with Pod(tmp_path, {**TINY_VALUES, "shutdown": {"delay": 600}}).running() as pod:
         pod.process.terminate()
-        eventually(lambda: not pod.passes("readiness"))
+        until(lambda: not pod.passes("readiness"))
         assert pod.passes("liveness")
         with mlipd.Client(pod.address(), patience=0) as client:
             assert client.evaluate(water()).model == "tiny"

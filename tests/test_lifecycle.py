@@ -9,7 +9,8 @@ import ase.io
 import grpc
 import pytest
 from known_models import FIXTURES, TINY
-from replicas import Replica, accepts, free_port, paced, until
+from replicas import Replica, accepts, free_port, paced
+from running import until
 from running import MLIPD
 from samples import rattled, water
 from service import WATER, Service, bearer, failure

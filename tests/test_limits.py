@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from ase.build import bulk
 from known_models import FIXTURES
-from replicas import until
+from running import until
 from samples import water
 from service import WATER, Service, bearer, failure, numbered, token_file
 
@@ -71,6 +71,17 @@ def test_a_message_over_the_limit_fails_alone():
         code, message = failure(stub.evaluate, request(silicon(10, 10, 10), None, None))
         assert (code, "100000" in message) == ("RESOURCE_EXHAUSTED", True)
         assert stub.evaluate(request(silicon(7, 7, 7), None, None)).forces
+
+
+def test_long_lists_are_refused_before_they_are_built():
+    with Service() as service:
+        before, stub = peak_memory(service), service.stub()
+        for field in [b"\x22\0", b"\x2a\1x"]:
+            (message := type(WATER)()).MergeFromString(WATER.SerializeToString() + field * 3_000_000)
+            for call in [stub.evaluate, lambda message: list(stub.stream(iter([numbered(message, 0)])))]:
+                code, text = failure(call, message)
+                assert (code, "3000000 terms and outputs" in text) == ("RESOURCE_EXHAUSTED", True)
+        assert peak_memory(service) - before < 50e6
 
 
 def test_a_flood_is_refused_leaves_room_for_others_and_is_dropped_when_cancelled(tokens):

@@ -13,7 +13,8 @@ import pytest
 from ase import units
 from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
-from replicas import NameServer, Replica, accepts, free_port, paced, until
+from replicas import NameServer, Replica, accepts, free_port, paced
+from running import until
 from running import MLIPD
 from samples import assert_same, rattled, water
 

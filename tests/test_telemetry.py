@@ -12,7 +12,7 @@ from known_models import TINY
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2, trace_service_pb2_grpc
 from playwright.sync_api import expect, sync_playwright
 from replicas import free_port
-from running import run
+from running import needs, run
 from samples import water
 from service import WATER, Service, bearer, failure, get, token_file
 
@@ -20,9 +20,6 @@ from mlipd._messages import request
 
 AWKWARD = '<img src=x onerror="alert(1)"> \\ å'
 
-CHROMIUM = shutil.which("chromium")
-if os.environ.get("CI") and not CHROMIUM:
-    raise RuntimeError("CI needs Chromium")
 
 
 def test_metrics_count_what_happened_under_labels_that_callers_cannot_choose(tmp_path):
@@ -94,14 +91,14 @@ def test_the_pages_are_read_only():
         assert get(f"http://{service.address}/../Cargo.toml")[0] == 404
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="there is no chromium")
+@needs("chromium")
 def test_the_status_page_in_a_browser(tmp_path):
     token = "a-token-for-the-page"
     (config := tmp_path / "mlipd.toml").write_text(f"[models]\n{json.dumps(AWKWARD)} = {json.dumps(str(TINY))}")
     options = ["--config", config, "--tokens", token_file(tmp_path / "tokens.toml", page=token)]
     expect.set_options(timeout=60_000)
     with Service(*options, model=None) as service, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(http_credentials={"username": "", "password": token})
         fetched, problems = [], []
         page.on("request", lambda request: fetched.append(request.url))

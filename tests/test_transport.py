@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 from known_models import FIXTURES, TINY
-from replicas import Replica, free_port, paced, until
+from replicas import Replica, free_port, paced
+from running import until
 from samples import assert_same, silicon, water
 
 import mlipd

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use libfuzzer_sys::fuzz_target;
 use mlipd_atoms::vector::{Vector, norm, subtract};
 use mlipd_atoms::{NeighbourList, Structure, estimate_edges};
-use mlipd_proto::v1;
+use mlipd_proto::{Screened, v1};
 use prost::Message;
 
 const CUTOFF: f64 = 5.0;
@@ -17,8 +17,10 @@ fuzz_target!(
     // Coverage is repeatable only on one thread.
     init: rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global().unwrap(),
     |bytes: &[u8]| {
-        let message = v1::EvaluateRequest::decode(bytes).ok().and_then(|request| request.structure);
-        match message.map(Structure::try_from) {
+        let entries = v1::EvaluateRequest::entries(bytes);
+        let Ok(request) = v1::EvaluateRequest::decode(bytes) else { return };
+        assert_eq!(entries, request.terms.len() + request.outputs.len());
+        match request.structure.map(Structure::try_from) {
             Some(Ok(structure)) => check(&structure),
             Some(Err(error)) => assert!(error.to_string().len() < 2000, "the message quotes without bound"),
             None => {}

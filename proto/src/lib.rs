@@ -1,7 +1,9 @@
 //! The `mlipd.v1` messages and services, and their conversions to and from the types of `mlipd_atoms`.
 
+mod codec;
 mod convert;
 
+pub use codec::Screened;
 pub use convert::MessageError;
 
 /// Generated from `mlipd/v1/potential.proto`.
