@@ -44,7 +44,9 @@ class Refused(Exception):
 
 def helm(*arguments, values):
     command = ["helm", *arguments, CHART, "--values=-"]
-    result = subprocess.run(command, input=json.dumps(values, ensure_ascii=False), capture_output=True, encoding="utf-8")
+    result = subprocess.run(
+        command, input=json.dumps(values, ensure_ascii=False), capture_output=True, encoding="utf-8"
+    )
     if result.returncode:
         raise Refused(result.stdout + result.stderr)
     return result.stdout

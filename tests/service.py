@@ -2,6 +2,7 @@
 
 import os
 import queue
+import re
 import signal
 import subprocess
 import tempfile
@@ -132,12 +133,11 @@ class Service:
         with open(self._log.name) as file:  # noqa: PTH123
             return file.read()
 
-    def reload(self, hangup=True):
+    def reload(self, what="models"):
         """Waits for the next reload to end, and returns what it logged."""
         before = len(self.log())
-        if hangup:
-            self.process.send_signal(signal.SIGHUP)
-        until(lambda: "reload" in self.log()[before:])
+        self.process.send_signal(signal.SIGHUP)
+        until(lambda: re.search(f"reload(ed)? the {what}", self.log()[before:]))
         return self.log()[before:]
 
     def samples(self, headers=()):

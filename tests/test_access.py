@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import signal
 import ssl
 
@@ -66,15 +67,32 @@ def test_a_withdrawn_token_stops_even_an_open_stream(tokens):
         stub = service.stub()
         send, responses = stub.open(metadata=bearer(FIRST))
         tokens.write_text("")
-        assert "it holds no token" in service.reload()
+        assert "it holds no token" in service.reload("tokens")
         send(WATER)
         assert next(responses).response.forces
         token_file(tokens, second=SECOND)
-        service.reload()
+        service.reload("tokens")
         send(WATER)
         assert next(responses).error.code == grpc.StatusCode.UNAUTHENTICATED.value[0]
         assert failure(stub.evaluate, WATER, metadata=bearer(FIRST))[0] == "UNAUTHENTICATED"
         assert stub.evaluate(WATER, metadata=bearer(SECOND)).forces
+
+
+def test_the_last_token_is_withdrawn_while_a_model_hangs_and_a_certificate_is_broken(tokens, tmp_path):
+    authority = trustme.CA()
+    cert, key = write_identity(tmp_path, "server", authority.issue_cert("localhost"))
+    (config := tmp_path / "mlipd.toml").write_text("")
+    with Service("--config", config, "--tokens", tokens, "--tls-cert", cert, "--tls-key", key) as service:
+        # Reading it never ends.
+        config.unlink()
+        os.mkfifo(config)
+        key.write_text("")
+        assert "cannot reload" in service.reload("certificates")
+        tokens.write_text("tokens = []")
+        service.reload("tokens")
+        stub = service.stub(credentials=credentials(authority))
+        assert failure(stub.evaluate, WATER, metadata=bearer(FIRST))[0] == "UNAUTHENTICATED"
+        assert "the models" not in service.log()
 
 
 def test_a_quota_holds_back_its_own_client_alone(tokens):
@@ -142,7 +160,7 @@ def test_mutual_tls_admits_and_names_the_clients_of_its_authority(tmp_path, fram
         assert r'client="group \"one\""' in get(f"https://{service.address}/metrics", context=context)[1]
 
         write_identity(tmp_path, "server", stranger.issue_cert("localhost"))
-        service.reload()
+        service.reload("certificates")
         assert service.stub(credentials=credentials(stranger, client)).evaluate(WATER).forces
 
 

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pytest
 from known_models import FIXTURES, TINY
-from running import until
-from running import run
+from running import run, until
 from samples import water
 from service import WATER, Service, failure
 
@@ -149,6 +148,16 @@ def test_a_change_of_the_file_is_noticed_and_a_bad_one_changes_nothing(config):
         until(lambda: service.metric("reload_ok") == 1)
         assert "take effect at the next start: max_atoms" in service.log()
         assert stub.evaluate(WATER).model_sha256 == sha256(OTHER)
+
+
+def test_a_model_whose_file_comes_late_is_served_when_it_has(config, tmp_path):
+    config.write_text(models(a=TINY))
+    with Service("--config", config, model=None) as service:
+        config.write_text(models(a=tmp_path / "late.model"))
+        until(lambda: service.metric("reload_ok") == 0)
+        shutil.copy(OTHER, tmp_path / "late.model")
+        until(lambda: service.metric("reload_ok") == 1)
+        assert service.stub().evaluate(WATER).model_sha256 == sha256(OTHER)
 
 
 def test_a_hash_finds_its_model_under_any_name_or_fails(config, tmp_path):

@@ -8,8 +8,7 @@ import sys
 import pytest
 from chart import DEPLOY
 from known_models import TINY
-from running import until
-from running import MLIPD, run
+from running import MLIPD, run, until
 from samples import water
 
 import mlipd

@@ -1,9 +1,7 @@
 """The dashboard, the alerts and the autoscaler's query, in a real Prometheus that scrapes the chart's pod."""
 
 import json
-import os
 import re
-import shutil
 import subprocess
 import urllib.parse
 import urllib.request
@@ -96,9 +94,7 @@ def prometheus(pod, tmp_path_factory):
         try:
             until(lambda: "Server is ready" in log.read_text() or process.poll() is not None)
             assert process.poll() is None, log.read_text()
-            prometheus = Prometheus(
-                until(lambda: re.search(r'"Listening on".* address=(\S+)', log.read_text()))[1]
-            )
+            prometheus = Prometheus(until(lambda: re.search(r'"Listening on".* address=(\S+)', log.read_text()))[1])
             # A rate needs requests between two scrapes.
             until(lambda: client.evaluate(water()) and prometheus.query("rate(mlipd_atoms_total[5m]) > 0"))
             yield prometheus

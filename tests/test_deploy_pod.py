@@ -10,8 +10,7 @@ import pytest
 from chart import ANONYMOUS, CHART, EVERYTHING, render
 from known_models import TINY
 from pod import TOKEN, Pod
-from running import until
-from running import needs, run
+from running import needs, run, until
 from samples import water
 
 import mlipd

@@ -10,8 +10,7 @@ import grpc
 import pytest
 from known_models import FIXTURES, TINY
 from replicas import Replica, accepts, free_port, paced
-from running import until
-from running import MLIPD
+from running import MLIPD, until
 from samples import rattled, water
 from service import WATER, Service, bearer, failure
 

@@ -1,6 +1,7 @@
 """What one client can and cannot do to the others."""
 
 import itertools
+import queue
 import re
 import socket
 from pathlib import Path
@@ -110,6 +111,34 @@ def test_a_client_that_stops_reading_holds_up_no_one_on_its_connection():
         assert len(list(stub.stream((numbered(message, n) for n in range(200)), timeout=60))) == 200
         assert all(stream.cancel() for stream in stalled)
         until(lambda: service.metric("held_bytes") == 0)
+
+
+def test_streams_that_would_keep_too_much_are_answered_and_ended():
+    with Service("--queue-memory=2MB", model=ONE_LAYER) as service, mlipd.Client(service.address) as client:
+        stub, chain = service.stub(), water(cell=[9, 9, 9]) * (1000, 1, 1)
+        streams = [stub.open() for _ in range(6)]
+        for send, responses in streams:
+            send(request(chain, None, None))
+            assert next(responses).response.forces
+        assert "buffers for streams" in failure(next, streams[-1][1])[1]
+        send, responses = streams[0]
+        send(request(chain, None, None))
+        assert next(responses).response.forces
+        assert len(client.evaluate([chain] * 3)) == 3
+
+
+def test_a_unary_call_that_never_ends_keeps_its_share_of_what_is_arriving():
+    with Service("--queue-memory=1MB", model=ONE_LAYER) as service:
+        stub, large = service.stub(), request(water(cell=[9, 9, 9]) * (8000, 1, 1), None, None)
+        unary, messages = stub.channel.stream_unary("/mlipd.v1.PotentialService/Evaluate"), queue.SimpleQueue()
+        assert "takes one message" in failure(unary, iter([large.SerializeToString()] * 2))[1]
+        messages.put(large.SerializeToString())
+        endless = unary.future(iter(messages.get, None))
+        until(lambda: messages.empty() and service.metric("calls") == 2)
+        assert failure(stub.evaluate, large, timeout=2)[0] in ["CANCELLED", "DEADLINE_EXCEEDED"]
+        messages.put(None)
+        assert endless.result()
+        assert stub.evaluate(large).forces
 
 
 def test_a_client_gets_half_of_the_calls_and_they_come_back(tokens):

@@ -14,8 +14,7 @@ from ase import units
 from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from replicas import NameServer, Replica, accepts, free_port, paced
-from running import until
-from running import MLIPD
+from running import MLIPD, until
 from samples import assert_same, rattled, water
 
 import mlipd

@@ -1,7 +1,6 @@
 """Metrics, logs, traces and the status page."""
 
 import json
-import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,7 +18,6 @@ from service import WATER, Service, bearer, failure, get, token_file
 from mlipd._messages import request
 
 AWKWARD = '<img src=x onerror="alert(1)"> \\ å'
-
 
 
 def test_metrics_count_what_happened_under_labels_that_callers_cannot_choose(tmp_path):

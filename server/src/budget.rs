@@ -93,6 +93,12 @@ impl Budget {
     }
 }
 
+impl Share {
+    pub fn amount(&self) -> usize {
+        self.amount
+    }
+}
+
 /// Whether that was the last that `key` held.
 fn give_back(holdings: &mut HashMap<u64, usize>, key: u64, amount: usize) -> bool {
     let Entry::Occupied(mut held) = holdings.entry(key) else { return true };

@@ -6,15 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mlipd_atoms::{DeviceError, Precision};
-use mlipd_engine::cpu::{self, InstructionSet};
+use mlipd_engine::cpu::{self, Footprint, InstructionSet};
 use mlipd_engine::gpu::{self, Address, Gpu, OpenError, Settings, wgpu};
 use mlipd_models::Program;
 
-use crate::batcher::{Lane, Pace, Size, Worker};
+use crate::batcher::{Lane, Pace, Room, Size, UNDER_WAY, Worker};
 use crate::{Limits, LoadError, Memory};
 
 /// How long the CPU should take over a batch, and so about how long a request waits once its turn has come.
 const BATCH_TIME: Duration = Duration::from_millis(10);
+
+/// A generous bound on the host's part of a GPU's work: the neighbour list as it is built, the packed batch, the result.
+const BESIDE_A_GPU: Footprint = Footprint { atom: 512, edge: 96 };
 
 /// What `--device` takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -140,7 +143,9 @@ impl Execution {
                     tracing::info!("model {model:?} on {device}: batches of {batch_atoms} atoms; {agreement}");
                     let limits = Limits { batch_atoms, batch_edges, ..limits };
                     let pace = Pace::Pipelined { wait: self.batch_wait };
-                    workers.push(Worker { device, potential, limits, memory: None, sizes: Size::ANY, pace });
+                    let bytes = self.memory.lanes()[Size::Large as usize] / (UNDER_WAY * self.devices.gpus.len());
+                    let room = Room { footprint: BESIDE_A_GPU, bytes };
+                    workers.push(Worker { device, potential, limits, room, sizes: Size::ANY, pace });
                 }
                 Err(error) => {
                     let strands_others =
@@ -159,8 +164,9 @@ impl Execution {
             let [medium, large] = self.devices.lanes.clone().map(Pace::Alone);
             let paces = [Pace::Threads { longest: BATCH_TIME }, medium, large];
             for ((potential, pace), size) in potentials.into_iter().zip(paces).zip(Size::ALL) {
-                let (device, memory) = (Choice::Cpu.to_string(), Some((footprint, self.memory.lanes()[size as usize])));
-                workers.push(Worker { device, potential, limits, memory, sizes: size..=size, pace });
+                let (device, room) =
+                    (Choice::Cpu.to_string(), Room { footprint, bytes: self.memory.lanes()[size as usize] });
+                workers.push(Worker { device, potential, limits, room, sizes: size..=size, pace });
             }
         }
         Ok(workers)

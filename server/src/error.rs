@@ -62,6 +62,8 @@ pub enum RequestError {
     Deadline,
     #[error("a message took more than {0:?} to arrive")]
     SlowMessage(Duration),
+    #[error("this call takes one message, and was sent more")]
+    SecondMessage,
     #[error("this server needs a token, and none was sent")]
     NoToken,
     #[error("the token is not one of this server's")]
@@ -79,7 +81,7 @@ impl RequestError {
             Message(_) | Card(_) | MissingModel { .. } | UnknownTerm(_) | UnknownOutput(_) | NotFinite(_) => {
                 Code::InvalidArgument
             }
-            Neighbours(NeighbourError::Coincident { .. }) => Code::InvalidArgument,
+            Neighbours(NeighbourError::Coincident { .. }) | SecondMessage => Code::InvalidArgument,
             Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
                 Code::ResourceExhausted
             }

@@ -18,8 +18,8 @@ mod transport;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use access::{AccessError, AccessFiles, Keys};
-pub use batcher::{InferenceBatcher, Lane, Limits, Pace, Size, Worker};
+pub use access::{AccessError, AccessFiles};
+pub use batcher::{InferenceBatcher, Lane, Limits, Pace, Room, Size, Worker};
 pub use caller::{Caller, Party};
 pub use devices::{Choice, Devices, Execution};
 pub use error::{LoadError, RequestError};

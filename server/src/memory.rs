@@ -18,7 +18,7 @@ impl Memory {
         Self(limit(Path::new("/")).unwrap_or(16 << 30))
     }
 
-    /// For requests that wait and responses that go unread. Messages on their way in get as much again.
+    /// For requests that wait and responses that go unread. Messages on their way in get as much, and so do streams' buffers.
     pub fn queue(self) -> usize {
         (self.0 / 32).min(256 * MIB)
     }

@@ -28,7 +28,6 @@ impl Models {
     where
         S: Stream<Item = Result<EvaluateStreamRequest, Status>> + Send + 'static,
     {
-        let caller = Caller { party: caller.party.another_flow(), ..caller };
         // Bounded by the window. A task of its own goes on reading while the caller is slow to take responses.
         let (sender, receiver) = mpsc::unbounded_channel();
         let reading = tokio::spawn(async move {

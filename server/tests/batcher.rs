@@ -8,7 +8,8 @@ use crossbeam_channel::unbounded;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use mlipd_atoms::{Card, Cell, DeviceError, Potential, Precision, Prediction, Structure, System};
-use mlipd_server::{InferenceBatcher, Lane, Limits, Pace, Party, RequestError, Size, Worker};
+use mlipd_engine::cpu::Footprint;
+use mlipd_server::{InferenceBatcher, Lane, Limits, Pace, Party, RequestError, Room, Size, Worker};
 use tokio::sync::watch;
 
 const HYDROGEN: u32 = 1;
@@ -84,9 +85,11 @@ impl Rig {
             licence: None,
             sha256: String::new(),
         };
-        let worker = |(pace, sizes)| {
+        let worker = |(pace, sizes): (Pace, _)| {
             let potential = Box::new(Gated { started: sender.clone(), leave: receiver.clone() });
-            Worker { device: "mock".into(), potential, limits, memory: None, sizes, pace }
+            let atoms = if sizes == (Size::Medium..=Size::Medium) { 25 } else { 1000 };
+            let room = Room { footprint: Footprint { atom: 1000, edge: 1 }, bytes: 1000 * atoms };
+            Worker { device: "mock".into(), potential, limits, room, sizes, pace }
         };
         let batcher =
             InferenceBatcher::new(card, workers.into_iter().map(worker).collect(), limits, &healthy).unwrap().into();
@@ -201,8 +204,11 @@ async fn each_size_runs_beside_the_others() {
     assert_eq!(rig.started.recv().unwrap(), [500]);
     let medium = rig.send(HYDROGEN, 20).unwrap();
     assert_eq!(rig.started.recv().unwrap(), [20]);
+    let (too_much_for_its_lane, too_much_for_any) = (rig.send(HYDROGEN, 30).unwrap(), rig.send(HYDROGEN, 1001).err());
+    assert!(matches!(too_much_for_any, Some(RequestError::OverMemory { at_most: 1000, .. })));
     rig.open();
     assert_eq!((medium.await, join_all(large).await), (Ok(20.0), vec![Ok(500.0), Ok(400.0)]));
+    assert_eq!((too_much_for_its_lane.await, rig.batches()), (Ok(30.0), vec![vec![400], vec![30]]));
 }
 
 #[tokio::test]

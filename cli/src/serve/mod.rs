@@ -2,6 +2,7 @@
 
 mod arguments;
 mod reload;
+mod watch;
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -10,10 +11,12 @@ use anyhow::Context;
 use bytesize::ByteSize;
 use mlipd_server::{AccessFiles, Listener, Models, Phase, Server, Traces};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 pub use self::arguments::Arguments;
-use self::reload::Reloader;
+use self::reload::{Loader, follow_keys};
+use self::watch::Watch;
 use crate::settings::File;
 
 pub fn run(arguments: Arguments, file: File) -> anyhow::Result<()> {
@@ -35,12 +38,13 @@ pub fn run(arguments: Arguments, file: File) -> anyhow::Result<()> {
 }
 
 async fn serve(arguments: &Arguments, file: File) -> anyhow::Result<()> {
-    let (mut signals, hangups) = (Signals::new()?, signal(SignalKind::hangup())?);
+    let (mut signals, watch) = (Signals::new()?, Watch::new("models", file.origin.clone())?);
     let (access, execution) = (arguments.access()?, arguments.compute.execution()?);
     let (capacity, queue) =
         (arguments.capacity(execution.memory), arguments.queue_memory.unwrap_or(execution.memory.queue()));
     let (memory, models) = (execution.memory.0, Models::new(queue));
-    let server = Server::new(models.clone(), access.read()?, capacity);
+    let server = Server::new(models.clone(), capacity);
+    follow_keys(&server, &access)?;
     // Before the models, so that a port in use is reported at once, and callers hear why they must wait.
     let (listeners, probes) = listen(arguments, &access).await?;
     let [memory, queue, message] = [memory, queue, capacity.message].map(|bytes| ByteSize(bytes as u64));
@@ -52,12 +56,14 @@ async fn serve(arguments: &Arguments, file: File) -> anyhow::Result<()> {
     let traces = arguments.otlp_endpoint.as_deref().map(Traces::start).transpose().context("cannot send traces")?;
     let lines = listeners.iter().map(|listener| format!("listening on {listener}\n"));
     let lines: String = lines.chain(probes.iter().map(|probes| format!("probes on {probes}\n"))).collect();
-    let reloader = Reloader { server: server.clone(), models, execution, access, precision: arguments.compute.dtype };
+    let (precision, had_models) = (arguments.compute.dtype, (!file.models.is_empty()).into());
+    let (wanted, loader) =
+        (arguments.models(&file, precision), Loader { models, execution, precision, file, had_models });
     let loading = async {
-        let watching = Arc::new(reloader).load(arguments, file).await?;
+        let loader = spawn_blocking(move || loader.replace(&wanted).map(|()| loader)).await??;
         server.enter(Phase::Serving);
         io::stdout().write_all(lines.as_bytes())?;
-        anyhow::Ok(watching.run(hangups).await)
+        anyhow::Ok(watch.run(move || loader.reload()).await)
     };
     tokio::select! {
         () = server.clone().serve(listeners, probes) => {}

@@ -9,6 +9,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, ValueHint};
 use mlipd_atoms::Precision;
 use mlipd_models::source::Source;
+use mlipd_server::Stamp;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
@@ -17,7 +18,8 @@ use super::{check, flag, meant, settable, with_default};
 /// What a file holds. The default is no file.
 #[derive(Default)]
 pub struct File {
-    pub path: Option<PathBuf>,
+    /// Its path, and its stamp from before it was read.
+    pub origin: Option<(PathBuf, Stamp)>,
     pub settings: BTreeMap<String, Vec<OsString>>,
     pub models: Vec<(String, Source, Option<Precision>)>,
 }
@@ -39,6 +41,7 @@ struct Text<'a> {
 impl File {
     /// It also makes the file's settings the command's defaults.
     pub(super) fn read(path: PathBuf, mut command: clap::Command) -> anyhow::Result<(Self, clap::Command)> {
+        let stamp = Stamp::of(&path);
         let text = std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let (text, mut file) = (Text { path: &path, text: &text }, Self::default());
         let table = DeTable::parse(text.text)
@@ -68,7 +71,7 @@ impl File {
                 },
             }
         }
-        Ok((Self { path: Some(path), ..file }, command))
+        Ok((Self { origin: Some((path, stamp)), ..file }, command))
     }
 }
 

@@ -13,6 +13,7 @@ import grpc
 
 from ._addresses import Target
 from ._credentials import Credentials
+from ._errors import AuthenticationError
 from ._failures import Cause, Setback
 from ._messages import ListModelsRequest, message_class
 
@@ -115,7 +116,11 @@ class Connection:
         # look-ups. The old one closes when its last user lets go.
         unconnected = setback.cause in (Cause.ABSENT, Cause.HANDSHAKE, Cause.DISMISSED)
         if unconnected and time.monotonic() > channel.opened + _REOPEN_INTERVAL:
-            fresh = Channel(channel.target, self._credentials)
+            try:
+                fresh = Channel(channel.target, self._credentials)
+            except AuthenticationError:
+                # The files are half renewed. The old channel serves until the next failure.
+                return
             self._channels = [fresh if each is channel else each for each in self._channels]
 
     def close(self) -> None:

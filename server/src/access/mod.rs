@@ -4,11 +4,13 @@ mod tls;
 mod tokens;
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use tokio_rustls::TlsAcceptor;
 
 pub(crate) use self::tls::peer_name;
-pub(crate) use self::tokens::Tokens;
+use self::tokens::Tokens;
+use crate::lock;
 
 /// Where the secrets are.
 #[derive(Debug, Clone, Default)]
@@ -35,20 +37,37 @@ impl AccessError {
     }
 }
 
-/// What the files held.
+/// What is in force.
 #[derive(Default)]
-pub struct Keys {
-    pub(crate) tokens: Option<Tokens>,
-    pub(crate) tls: Option<TlsAcceptor>,
+pub(crate) struct Keys {
+    tokens: Mutex<Option<Arc<Tokens>>>,
+    tls: Mutex<Option<TlsAcceptor>>,
+}
+
+impl Keys {
+    /// Replaces those that `files` has, and leaves the others.
+    pub fn read(&self, files: &AccessFiles) -> Result<(), AccessError> {
+        if let Some(path) = &files.tokens {
+            let (mut tokens, mut present) = (Tokens::read(path)?, lock(&self.tokens));
+            tokens.succeed(present.as_deref());
+            *present = Some(Arc::new(tokens));
+        }
+        if let Some(identity) = &files.identity {
+            *lock(&self.tls) = Some(tls::acceptor(identity, files.client_ca.as_deref())?);
+        }
+        Ok(())
+    }
+
+    pub fn tokens(&self) -> Option<Arc<Tokens>> {
+        lock(&self.tokens).clone()
+    }
+
+    pub fn tls(&self) -> Option<TlsAcceptor> {
+        lock(&self.tls).clone()
+    }
 }
 
 impl AccessFiles {
-    /// Reads them all.
-    pub fn read(&self) -> Result<Keys, AccessError> {
-        let tls = self.identity.as_ref().map(|identity| tls::acceptor(identity, self.client_ca.as_deref()));
-        Ok(Keys { tokens: self.tokens.as_deref().map(Tokens::read).transpose()?, tls: tls.transpose()? })
-    }
-
     /// Each one that is set.
     pub fn paths(&self) -> impl Iterator<Item = &PathBuf> {
         self.tokens.iter().chain(self.identity.iter().flatten()).chain(&self.client_ca)

@@ -23,8 +23,7 @@ const SHORTEST: usize = 16;
 #[serde(deny_unknown_fields)]
 struct File {
     version: Option<Spanned<u32>>,
-    #[serde(default)]
-    tokens: Vec<Spanned<Written>>,
+    tokens: Option<Vec<Spanned<Written>>>,
 }
 
 #[derive(Deserialize)]
@@ -60,8 +59,10 @@ impl Tokens {
         if let Some(version) = file.version.filter(|version| *version.get_ref() != 1) {
             return Err((version.span().start, "this mlipd reads version 1".to_owned()));
         }
+        // A file that is being written may be empty for a moment.
+        let entries = file.tokens.ok_or((0, "it holds no token; to admit no one, write tokens = []".to_owned()))?;
         let mut tokens: Vec<Token> = Vec::new();
-        for entry in &file.tokens {
+        for entry in &entries {
             let Written { name, token, quota } = entry.get_ref();
             let hash = Sha256::digest(token).into();
             let problem = if name.is_empty() {
@@ -76,8 +77,7 @@ impl Tokens {
             };
             return Err((entry.span().start, problem));
         }
-        // A file that is being written may be empty for a moment.
-        if tokens.is_empty() { Err((0, "it holds no token".to_owned())) } else { Ok(Self(tokens)) }
+        Ok(Self(tokens))
     }
 
     /// Puts these in force. A token that stays keeps its quota's account, and the others' open streams get no more.

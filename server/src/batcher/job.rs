@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mlipd_atoms::{Card, DeviceError, NeighbourError, NeighbourList, Potential, Prediction, Structure, System};
-use mlipd_engine::cpu::Footprint;
 use rayon::prelude::*;
 use tokio::sync::watch;
 
 use super::packing::Portion;
 use super::queue::Seat;
-use super::{Answer, Checked, Limits, Reply, Request, Size, work};
+use super::{Answer, Checked, Limits, Reply, Request, Room, Size, work};
 use crate::RequestError;
 use crate::telemetry::BatchMetrics;
 
@@ -23,7 +22,7 @@ pub(super) struct Runner {
     pub card: Arc<Card>,
     pub potential: Arc<dyn Potential>,
     pub limits: Limits,
-    pub memory: Option<(Footprint, usize)>,
+    pub room: Room,
     pub device: String,
     pub seat: Seat,
     pub metrics: BatchMetrics,
@@ -82,21 +81,10 @@ impl Runner {
     /// It stops at the edges that this worker has memory for.
     fn search(&self, structure: &Structure) -> Result<NeighbourList, RequestError> {
         let (atoms, cutoff, limit) = (structure.atoms(), self.card.cutoff, self.limits.edges);
-        let too_large = |(footprint, bytes): (Footprint, usize)| RequestError::OverMemory {
-            atoms,
-            bytes,
-            at_most: bytes / footprint.atom,
-        };
-        let room = match self.memory {
-            Some(memory @ (Footprint { atom, edge }, bytes)) => {
-                bytes.checked_sub(atoms * atom).ok_or_else(|| too_large(memory))? / edge
-            }
-            None => limit,
-        };
-        let found = catch_unwind(|| NeighbourList::new(structure, cutoff, limit.min(room)));
-        match (found.map_err(|_| self.fault())?, self.memory) {
-            (Err(NeighbourError::TooManyEdges { .. }), Some(memory)) if room < limit => Err(too_large(memory)),
-            (found, _) => Ok(found?),
+        let fitting = self.room.edges(atoms).ok_or_else(|| self.room.exceeded(atoms))?;
+        match catch_unwind(|| NeighbourList::new(structure, cutoff, limit.min(fitting))).map_err(|_| self.fault())? {
+            Err(NeighbourError::TooManyEdges { .. }) if fitting < limit => Err(self.room.exceeded(atoms)),
+            found => Ok(found?),
         }
     }
 

@@ -22,8 +22,9 @@ use self::fair::Ticket;
 use self::job::Runner;
 pub use self::lane::Lane;
 pub use self::line::Backlog;
+pub(crate) use self::pipeline::UNDER_WAY;
 use self::queue::{Queue, Seat};
-pub use self::worker::{Limits, Pace, Size, Worker};
+pub use self::worker::{Limits, Pace, Room, Size, Worker};
 use crate::telemetry::BatchMetrics;
 use crate::{Party, RequestError};
 
@@ -103,6 +104,8 @@ pub struct InferenceBatcher {
     limits: Limits,
     /// The most work of a small structure, if any worker cares.
     small: Option<usize>,
+    /// Each worker's, with the least size that it takes.
+    rooms: Vec<(Size, Room)>,
     queue: Arc<Queue>,
     healthy: watch::Receiver<bool>,
 }
@@ -112,10 +115,12 @@ struct Place {
     batcher: Arc<InferenceBatcher>,
     size: Size,
     ticket: Option<Ticket>,
+    receiver: oneshot::Receiver<Outcome>,
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
+        self.receiver.close();
         self.ticket.into_iter().for_each(|ticket| self.batcher.queue.withdraw(self.size, ticket));
     }
 }
@@ -133,13 +138,14 @@ impl InferenceBatcher {
         devices.dedup();
         let particular = workers.iter().any(|worker| worker.sizes != Size::ANY);
         let small = particular.then(|| work(limits.batch_atoms, limits.batch_edges));
+        let rooms = workers.iter().map(|worker| (*worker.sizes.start(), worker.room)).collect();
         let queue = Queue::new(workers.iter().map(|worker| worker.sizes.clone()));
-        let batcher = Self { card: Arc::new(card), devices, limits, small, queue, healthy: healthy.subscribe() };
-        for (worker, Worker { device, potential, limits, memory, pace, .. }) in workers.into_iter().enumerate() {
+        let batcher = Self { card: Arc::new(card), devices, limits, small, rooms, queue, healthy: healthy.subscribe() };
+        for (worker, Worker { device, potential, limits, room, pace, .. }) in workers.into_iter().enumerate() {
             let (card, seat) = (batcher.card.clone(), Seat { queue: batcher.queue.clone(), worker });
             let (metrics, potential, healthy) =
                 (BatchMetrics::new(&card.name, &device), potential.into(), healthy.clone());
-            let runner = Runner { card, potential, limits, memory, device, seat, metrics, healthy };
+            let runner = Runner { card, potential, limits, room, device, seat, metrics, healthy };
             std::thread::Builder::new().name("batcher".into()).spawn(move || {
                 match pace {
                     Pace::Threads { longest } => _ = threads::work(&runner, longest),
@@ -174,8 +180,19 @@ impl InferenceBatcher {
         }
         self.card.check_elements(&structure)?;
         let head = self.card.head(head)?;
-        let work = work(structure.atoms(), estimate_edges(&structure, self.card.cutoff, self.limits.edges)?);
-        Ok(Checked { structure, head, work, size: self.small.map_or(Size::Small, |small| Size::of(work, small)) })
+        let (atoms, edges) = (structure.atoms(), estimate_edges(&structure, self.card.cutoff, self.limits.edges)?);
+        Ok(Checked { structure, head, work: work(atoms, edges), size: self.size(atoms, edges)? })
+    }
+
+    /// By its work, or larger if only the workers for those have the memory. The edges are an estimate.
+    fn size(&self, atoms: usize, edges: usize) -> Result<Size, RequestError> {
+        let rooms = self.rooms.iter().map(|&(size, room)| (size, room.edges(atoms), room));
+        let (_, most, roomiest) =
+            rooms.clone().max_by_key(|&(_, edges, room)| (edges, room.bytes)).expect("there is a worker");
+        most.ok_or_else(|| roomiest.exceeded(atoms))?;
+        let Some(small) = self.small else { return Ok(Size::Small) };
+        let by_memory = rooms.filter(|&(_, fitting, _)| fitting >= Some(edges)).map(|(size, ..)| size).min();
+        Ok(Size::of(work(atoms, edges), small).max(by_memory.unwrap_or(Size::Large)))
     }
 
     /// About how long a request would wait, if that can be told.
@@ -191,9 +208,11 @@ impl InferenceBatcher {
         deadline: Option<Instant>,
     ) -> impl Future<Output = Outcome> + use<> {
         let ((reply, receiver), size) = (Reply::new(deadline), checked.size);
-        let place = Place { ticket: self.queue.push(party, Request { checked, reply }), batcher: self, size };
+        let mut place =
+            Place { ticket: self.queue.push(party, Request { checked, reply }), batcher: self, size, receiver };
         async move {
-            let (outcome, mut place) = (receiver.await, place);
+            let place = &mut place;
+            let outcome = (&mut place.receiver).await;
             place.ticket = None;
             // Its workers have gone.
             outcome.unwrap_or_else(|_| match *place.batcher.healthy.borrow() {

@@ -9,7 +9,7 @@ use super::job::Runner;
 use super::packing::Portion;
 use crate::lock;
 
-const UNDER_WAY: usize = 2;
+pub(crate) const UNDER_WAY: usize = 2;
 
 /// Returns when the batcher has gone, or the device. While the device is busy, a batch has up to `wait` to fill.
 pub(super) fn work(runner: &Runner, wait: Duration) {
@@ -40,5 +40,5 @@ fn gather(runner: &Runner, wait: Duration, free: impl Fn() -> bool) -> Option<Ve
     } else {
         seat.wait(Some(Instant::now() + wait), |backlog| backlog.atoms >= limits.batch_atoms || free())?;
     }
-    Some(seat.take(|_, _| Portion::new(limits.batch_atoms, usize::MAX)))
+    Some(seat.take(|_, _| Portion::new(limits.batch_atoms, super::work(limits.batch_atoms, limits.batch_edges))))
 }

@@ -35,6 +35,8 @@ struct Worker {
     sizes: RangeInclusive<Size>,
     /// Requests that were too large for another worker.
     handed: VecDeque<Request>,
+    /// It took one of those last, so its own lines come next.
+    took_handed: bool,
     /// Which of its lines it looks at first.
     turn: usize,
     alive: bool,
@@ -48,22 +50,32 @@ impl Worker {
     fn takes(&self, size: Size) -> bool {
         self.alive && self.sizes.contains(&size)
     }
+
+    fn handed(&self) -> Backlog {
+        Backlog { requests: self.handed.len(), atoms: self.handed.iter().map(Request::atoms).sum() }
+    }
 }
 
 impl State {
     fn backlog(&self, worker: usize) -> Backlog {
         let worker = &self.workers[worker];
-        let handed = Backlog { requests: worker.handed.len(), atoms: worker.handed.iter().map(Request::atoms).sum() };
         let sizes = Size::ALL.into_iter().filter(|&size| worker.takes(size));
-        sizes.map(|size| self.lines[size as usize].backlog).fold(handed, Backlog::and)
+        sizes.map(|size| self.lines[size as usize].backlog).fold(worker.handed(), Backlog::and)
     }
 }
 
 impl Queue {
     /// For workers that each take some sizes.
     pub fn new(sizes: impl Iterator<Item = RangeInclusive<Size>>) -> Arc<Self> {
-        let worker =
-            |sizes| Worker { sizes, handed: VecDeque::new(), turn: 0, alive: true, idle: false, listening: false };
+        let worker = |sizes| Worker {
+            sizes,
+            handed: VecDeque::new(),
+            took_handed: false,
+            turn: 0,
+            alive: true,
+            idle: false,
+            listening: false,
+        };
         let workers: Vec<_> = sizes.map(worker).collect();
         let bells = workers.iter().map(|_| Condvar::new()).collect();
         Arc::new(Self { state: Mutex::new(State { lines: Default::default(), workers }), bells, arrivals: 0.into() })
@@ -84,7 +96,16 @@ impl Queue {
     }
 
     pub fn withdraw(&self, size: Size, ticket: Ticket) {
-        let _freed_without_the_lock = lock(&self.state).lines[size as usize].withdraw(ticket);
+        let mut state = lock(&self.state);
+        let withdrawn = state.lines[size as usize].withdraw(ticket);
+        if withdrawn.is_none() {
+            state
+                .workers
+                .iter_mut()
+                .for_each(|worker| worker.handed.retain(|request| !request.reply.sender.is_closed()));
+        }
+        // The request is freed without the lock.
+        drop(state);
     }
 
     pub fn expected_wait(&self, size: Size, party: Party, work: usize) -> Option<Duration> {
@@ -92,7 +113,9 @@ impl Queue {
     }
 
     pub fn backlog(&self) -> Backlog {
-        lock(&self.state).lines.iter().map(|line| line.backlog).fold(Backlog::default(), Backlog::and)
+        let State { lines, workers } = &*lock(&self.state);
+        let all = lines.iter().map(|line| line.backlog).chain(workers.iter().map(Worker::handed));
+        all.fold(Backlog::default(), Backlog::and)
     }
 
     /// Ends every worker.
@@ -171,14 +194,12 @@ impl Seat {
         let State { lines, workers } = &mut *lock(&self.queue.state);
         let own = &mut workers[self.worker];
         own.idle = false;
-        if let Some(request) = own.handed.pop_front() {
-            return vec![request];
-        }
         let mut sizes = Size::ALL.into_iter().cycle().skip(own.turn).take(Size::ALL.len());
-        let Some((size, next)) =
-            sizes.find_map(|size| lines[size as usize].peek().filter(|_| own.takes(size)).map(|next| (size, next)))
-        else {
-            return Vec::new();
+        let next =
+            sizes.find_map(|size| lines[size as usize].peek().filter(|_| own.takes(size)).map(|next| (size, next)));
+        own.took_handed = !own.handed.is_empty() && (next.is_none() || !own.took_handed);
+        let Some((size, next)) = next.filter(|_| !own.took_handed) else {
+            return own.handed.pop_front().into_iter().collect();
         };
         own.turn = size as usize + 1;
         let (backlog, idle) =
@@ -250,5 +271,15 @@ mod tests {
         assert!(first.hand_on(all(&first).remove(0)).is_none());
         assert!(second.hand_on(all(&second).remove(0)).is_some());
         assert!(all(&small).is_empty());
+    }
+
+    #[tokio::test]
+    async fn what_is_handed_on_takes_turns_with_the_line() {
+        let [medium, large] = seats([Size::Medium..=Size::Medium, Size::Large..=Size::Large]);
+        (0..3).for_each(|_| _ = medium.hand_on(request(Size::Medium)));
+        large.queue.push(Party::new(()), request(Size::Large));
+        assert_eq!(large.queue.backlog().requests, 4);
+        let taken = [(); 4].map(|()| all(&large)[0].checked.size);
+        assert_eq!(taken, [Size::Medium, Size::Large, Size::Medium, Size::Medium]);
     }
 }

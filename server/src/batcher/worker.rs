@@ -8,6 +8,7 @@ use mlipd_atoms::Potential;
 use mlipd_engine::cpu::Footprint;
 
 use super::Lane;
+use crate::RequestError;
 
 /// The bounds on one model's work.
 #[derive(Debug, Clone, Copy)]
@@ -61,6 +62,26 @@ impl Size {
     }
 }
 
+/// The memory that a worker has for one structure.
+#[derive(Debug, Clone, Copy)]
+pub struct Room {
+    /// What a structure takes.
+    pub footprint: Footprint,
+    /// The most that it may.
+    pub bytes: usize,
+}
+
+impl Room {
+    /// The edges that fit beside that many atoms, if the atoms do.
+    pub(super) fn edges(self, atoms: usize) -> Option<usize> {
+        Some(self.bytes.checked_sub(atoms * self.footprint.atom)? / self.footprint.edge)
+    }
+
+    pub(super) fn exceeded(self, atoms: usize) -> RequestError {
+        RequestError::OverMemory { atoms, bytes: self.bytes, at_most: self.bytes / self.footprint.atom }
+    }
+}
+
 /// A model on one device.
 pub struct Worker {
     /// The device's name, for messages.
@@ -69,8 +90,8 @@ pub struct Worker {
     pub potential: Box<dyn Potential>,
     /// With the size of this device's batches.
     pub limits: Limits,
-    /// What a structure takes of this process's memory, and the most that it may. A GPU keeps its own account.
-    pub memory: Option<(Footprint, usize)>,
+    /// Of this process's memory. A GPU keeps the account of its own.
+    pub room: Room,
     /// The structures that it takes.
     pub sizes: RangeInclusive<Size>,
     /// How it is fed.

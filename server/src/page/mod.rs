@@ -64,7 +64,7 @@ fn status(server: &Server) -> serde_json::Value {
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "ready": server.is_ready(),
-        "tokens": server.keys().tokens.is_some(),
+        "tokens": server.keys.tokens().is_some(),
         "connections": server.connections.held(),
         "models": models.collect::<Vec<_>>(),
         "atoms": atoms,

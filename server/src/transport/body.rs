@@ -12,11 +12,15 @@ use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 use tonic::body::Body;
 
+use super::Server;
 use crate::budget::{Budget, Share};
 use crate::{Party, RequestError};
 
 /// A message up to this size is covered by the limit on calls.
 const SMALL: usize = 64 << 10;
+
+/// Until a stream ends, tonic keeps buffers for its largest request and response: about this many times the request.
+const BUFFERS: usize = 3;
 
 /// How long a large message may hold its share while it arrives.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -60,25 +64,45 @@ impl Framing {
 
 struct Inbound {
     body: Incoming,
-    budget: Arc<Budget>,
+    server: Arc<Server>,
     party: Party,
-    limit: usize,
+    is_stream: bool,
     framing: Framing,
     unread: Bytes,
-    /// For a large message, from its prefix until the service asks for the next.
+    /// For a large message, from its prefix until a stream asks for the next, or until any other call's body ends.
     share: Option<(Share, Instant)>,
+    /// That message is whole.
+    arrived: bool,
+    /// For a stream's buffers.
+    kept: Option<Share>,
 }
 
 impl Inbound {
-    async fn next(mut self) -> Result<Option<(Frame<Bytes>, Self)>, Status> {
-        match self.framing.large() {
-            None => self.share = None,
-            // One over the limit is refused at its prefix.
-            Some(length) if self.share.is_none() && length <= self.limit => {
-                self.share = Some((self.budget.take(self.party, length).await, Instant::now() + PATIENCE));
+    async fn account(&mut self) -> Result<(), RequestError> {
+        match (self.framing.large(), &self.share) {
+            (None, Some((share, _))) if self.is_stream => {
+                let bytes = BUFFERS * share.amount();
+                self.share = None;
+                // The stream is ended once that message is answered, so its client gets on by opening another.
+                if self.kept.as_ref().is_none_or(|kept| kept.amount() < bytes) {
+                    self.kept = None;
+                    let kept = self.server.buffers.try_take(self.party, bytes);
+                    self.kept = Some(kept.ok_or(RequestError::Overloaded("buffers for streams"))?);
+                }
             }
-            Some(_) => {}
+            (None, Some(_)) => self.arrived = true,
+            (Some(_), Some(_)) if self.arrived => return Err(RequestError::SecondMessage),
+            // One over the limit is refused at its prefix.
+            (Some(length), None) if length <= self.server.capacity.message => {
+                self.share = Some((self.server.arriving.take(self.party, length).await, Instant::now() + PATIENCE));
+            }
+            _ => {}
         }
+        Ok(())
+    }
+
+    async fn next(mut self) -> Result<Option<(Frame<Bytes>, Self)>, Status> {
+        self.account().await?;
         if self.unread.is_empty() {
             let frame = match self.share {
                 Some((_, end)) => {
@@ -98,9 +122,9 @@ impl Inbound {
 }
 
 /// A request's body, in which a large message is read only once the budget has room for it.
-pub(super) fn metered(body: Incoming, budget: Arc<Budget>, party: Party, limit: usize) -> Body {
-    let inbound =
-        Inbound { body, budget, party, limit, framing: Framing::default(), unread: Bytes::new(), share: None };
+pub(super) fn metered(body: Incoming, server: Arc<Server>, party: Party, is_stream: bool) -> Body {
+    let (framing, unread) = Default::default();
+    let inbound = Inbound { body, server, party, is_stream, framing, unread, share: None, arrived: false, kept: None };
     Body::new(StreamBody::new(try_unfold(inbound, Inbound::next)))
 }
 

@@ -29,6 +29,9 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 /// client may not hear the question until it next calls.
 const LINGER: Duration = Duration::from_secs(1);
 
+/// After this long a silent client is pinged, and after as long again dropped, so that a frozen one keeps no share.
+const SILENCE: Duration = Duration::from_secs(60);
+
 /// Calls at once on a connection. More would wait in the client, unseen by the batcher.
 const STREAMS: u32 = 4096;
 
@@ -86,7 +89,7 @@ pub(super) async fn accept(mut listener: Listener, routes: Arc<Routes>, tasks: T
         tasks.spawn(async move {
             let (_share, age) = (share, routes.server.capacity.connection_age);
             let anonymous = Peer::new(party, Client::anonymous(), false);
-            let (stream, tls) = match (accepted, routes.server.keys().tls.clone()) {
+            let (stream, tls) = match (accepted, routes.server.keys.tls()) {
                 (Accepted::Tcp(stream, _), Some(tls)) => (stream, tls),
                 (accepted, _) => return serve_plain(accepted, anonymous, &routes, age).await,
             };
@@ -135,6 +138,9 @@ where
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).max_buf_size(16 << 10);
     (builder.http2().max_concurrent_streams(STREAMS))
+        .timer(TokioTimer::new())
+        .keep_alive_interval(SILENCE)
+        .keep_alive_timeout(SILENCE)
         // A client may cancel all its calls at once.
         .max_pending_accept_reset_streams(STREAMS as usize)
         .initial_stream_window_size(STREAM_WINDOW)

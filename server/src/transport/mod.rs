@@ -8,7 +8,7 @@ mod listener;
 mod routes;
 mod service;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -16,8 +16,9 @@ use tokio_util::task::TaskTracker;
 
 pub use self::listener::{ListenError, Listener};
 use self::routes::Routes;
+use crate::access::Keys;
 use crate::budget::Budget;
-use crate::{Keys, Models, lock};
+use crate::{AccessError, AccessFiles, Models};
 
 /// Where a server is in its life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,40 +49,35 @@ pub struct Capacity {
 /// What all connections share.
 pub struct Server {
     pub(crate) models: Arc<Models>,
-    keys: Mutex<Arc<Keys>>,
+    pub(crate) keys: Keys,
     phase: watch::Sender<Phase>,
     capacity: Capacity,
     /// The bytes of large messages that have begun to arrive.
     arriving: Arc<Budget>,
+    /// The bytes that open streams keep after large messages.
+    buffers: Arc<Budget>,
     pub(crate) calls: Arc<Budget>,
     pub(crate) connections: Arc<Budget>,
 }
 
 impl Server {
-    /// It starts as [`Phase::Loading`].
-    pub fn new(models: Arc<Models>, keys: Keys, capacity: Capacity) -> Arc<Self> {
-        let server = Arc::new(Self {
-            keys: Mutex::default(),
+    /// It starts as [`Phase::Loading`], with no keys.
+    pub fn new(models: Arc<Models>, capacity: Capacity) -> Arc<Self> {
+        Arc::new(Self {
+            keys: Keys::default(),
             phase: watch::Sender::new(Phase::Loading),
             capacity,
             arriving: Budget::new(models.held.capacity()),
+            buffers: Budget::new(models.held.capacity()),
             calls: Budget::new(capacity.calls),
             connections: Budget::new(capacity.connections),
             models,
-        });
-        server.set_keys(keys);
-        server
+        })
     }
 
-    /// Replaces the tokens for every new request, and the certificates for every new connection.
-    pub fn set_keys(&self, mut keys: Keys) {
-        let mut present = lock(&self.keys);
-        keys.tokens.iter_mut().for_each(|tokens| tokens.succeed(present.tokens.as_ref()));
-        *present = Arc::new(keys);
-    }
-
-    pub(crate) fn keys(&self) -> Arc<Keys> {
-        lock(&self.keys).clone()
+    /// Takes any tokens there for every new request, and any certificates for every new connection.
+    pub fn read_keys(&self, files: &AccessFiles) -> Result<(), AccessError> {
+        self.keys.read(files)
     }
 
     /// Goes on to a phase, unless it is past it.

@@ -61,12 +61,14 @@ impl Routes {
 
     fn guarded(&self, peer: &Peer, mut request: Request<Incoming>, is_grpc: bool) -> Result<Answer, RequestError> {
         let caller = self.caller(peer, request.headers()).inspect_err(|_| METRICS.refuse(Refusal::Unauthenticated))?;
-        let (Server { calls, arriving, capacity, models, .. }, party) = (&*self.server, caller.party);
+        let (Server { calls, models, .. }, is_stream) =
+            (&*self.server, request.uri().path().ends_with("/EvaluateStream"));
+        let party = if is_stream { caller.party.another_flow() } else { caller.party };
         let share = calls.try_take(party.another_flow(), 1).ok_or(RequestError::Overloaded("calls"));
         let under_way = (share.inspect_err(|_| METRICS.refuse(Refusal::Calls))?, peer.calls.token());
         let response = if is_grpc {
-            request.extensions_mut().insert(caller);
-            call(&self.services, request.map(|body| body::metered(body, arriving.clone(), party, capacity.message)))
+            request.extensions_mut().insert(Caller { party, ..caller });
+            call(&self.services, request.map(|body| body::metered(body, self.server.clone(), party, is_stream)))
         } else {
             ready(page::answer(&self.server, request.method(), request.uri().path())).boxed()
         };
@@ -75,7 +77,7 @@ impl Routes {
     }
 
     fn caller(&self, peer: &Peer, headers: &HeaderMap) -> Result<Caller, RequestError> {
-        let (client, party) = match &self.server.keys().tokens {
+        let (client, party) = match self.server.keys.tokens() {
             None => (peer.client.clone(), peer.party),
             Some(tokens) => {
                 let client = tokens.client(headers.get(AUTHORIZATION))?;
