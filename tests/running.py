@@ -71,7 +71,8 @@ class Servers(contextlib.ExitStack):
         key = (dtype, engine, threads)
         if key not in self.on_cpu:
             options = [f"--dtype={dtype}", "--device=cpu", f"--instruction-set={engine}", f"--threads={threads}"]
-            self.on_cpu[key] = self.enter_context(serve(*options, *map(_option, MODELS)))
+            # The plain kernels are so slow that they would otherwise get no batch of several.
+            self.on_cpu[key] = self.enter_context(serve(*options, "--batch-time=1000", *map(_option, MODELS)))
         return self.on_cpu[key].address
 
     def client(self, *options, **named):

@@ -1,5 +1,6 @@
 """A server as its operator sees it, and calls to it that nothing retries."""
 
+import contextlib
 import os
 import queue
 import re
@@ -116,7 +117,7 @@ class Service:
 
     def stop(self, how=signal.SIGKILL):
         """Returns the exit status."""
-        with self.process, self._log:
+        with self.process, contextlib.closing(self._log):
             self.process.send_signal(how)
             return self.process.wait(60)
 

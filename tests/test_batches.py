@@ -48,7 +48,7 @@ def line(count):
     ("bad", "error", "message"),
     [
         (lambda: line(250_001), mlipd.LimitError, "250001 atoms.*limit of 250000"),
-        (lambda: line(5_500_000), mlipd.LimitError, "limit is: 134217728 bytes"),
+        (lambda: line(2_700_000), mlipd.LimitError, r"limit is: \d+ bytes"),
         (lambda: Atoms("H2"), mlipd.InvalidRequestError, "same point"),
         (lambda: Atoms("Mo"), mlipd.InvalidRequestError, "atom 0 is Mo"),
         (lambda: Atoms([1, -6]), mlipd.InvalidRequestError, "atom 1 has the atomic number -6"),

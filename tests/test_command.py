@@ -136,7 +136,7 @@ def test_a_server_keeps_its_port_and_stops_on_a_signal(write, stop):
             assert server.wait(15) == 0
         finally:
             server.kill()
-    assert f'cannot reach an mlipd server at "{address}"' in run("eval", write(water()), "--server", address).stderr
+    assert f'no result from an mlipd server at "{address}"' in run("eval", write(water()), "--server", address).stderr
 
 
 @pytest.mark.parametrize("remote", [False, True])
@@ -154,6 +154,6 @@ def test_the_threads_follow_the_affinity():
     command = [MLIPD, "serve", "--model", TINY, "--listen=127.0.0.1:0"]
     one = {min(os.sched_getaffinity(0))}
     with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=lambda: os.sched_setaffinity(0, one)) as server:
-        line = server.stderr.readline().decode()
+        line = next(line for line in server.stderr if b"threads" in line).decode()
         server.kill()
     assert line.endswith("threads: 1\n")

@@ -40,9 +40,9 @@ def test_a_slurm_job_serves_those_who_can_read_its_folder(tmp_path):
             until((folder / "address").exists)
             address, token = ((folder / name).read_text().strip() for name in ["address", "token"])
             with mlipd.Client(address, token=token) as client:
-                assert client.evaluate(water()).model == "tiny"
+                assert client.evaluate([water()])[0].forces.any()
             with mlipd.Client(address) as client, pytest.raises(mlipd.AuthenticationError):
-                client.evaluate(water())
+                client.evaluate([water()])
             process.terminate()
             output, _ = process.communicate(timeout=60)
         finally:

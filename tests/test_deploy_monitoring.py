@@ -96,7 +96,7 @@ def prometheus(pod, tmp_path_factory):
             assert process.poll() is None, log.read_text()
             prometheus = Prometheus(until(lambda: re.search(r'"Listening on".* address=(\S+)', log.read_text()))[1])
             # A rate needs requests between two scrapes.
-            until(lambda: client.evaluate(water()) and prometheus.query("rate(mlipd_atoms_total[5m]) > 0"))
+            until(lambda: client.evaluate([water()]) and prometheus.query("rate(mlipd_atoms_total[5m]) > 0"))
             yield prometheus
         finally:
             process.kill()

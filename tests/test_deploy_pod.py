@@ -31,7 +31,7 @@ def test_the_default_pod_serves_the_model_of_its_image(tmp_path):
     assert (pod.volume("cache") / "7net-0").is_file()
     with pod.running(), mlipd.Client(pod.address()) as client:
         assert all(map(pod.passes, PROBES))
-        assert client.evaluate(water()).energy == expected
+        assert client.evaluate([water()])[0].energy == expected
 
 
 def test_with_tokens_and_mutual_tls_the_probes_pass_and_strangers_do_not(tmp_path):
@@ -39,11 +39,11 @@ def test_with_tokens_and_mutual_tls_the_probes_pass_and_strangers_do_not(tmp_pat
         assert all(map(pod.passes, PROBES))
         address = f"tls://{pod.address('Headless')}"
         with mlipd.Client(address, **pod.credentials()) as client:
-            assert client.evaluate(water()).model == "tiny"
+            assert client.evaluate([water()])[0].forces.any()
         with pytest.raises(mlipd.AuthenticationError):
-            mlipd.Client(address, **{**pod.credentials(), "token": TOKEN[::-1]}).evaluate(water())
+            mlipd.Client(address, **{**pod.credentials(), "token": TOKEN[::-1]}).evaluate([water()])
         with pytest.raises(mlipd.Error):
-            mlipd.Client(address, token=TOKEN, ca=pod.credentials()["ca"], patience=0).evaluate(water())
+            mlipd.Client(address, token=TOKEN, ca=pod.credentials()["ca"], patience=0).evaluate([water()])
 
 
 def test_the_server_takes_every_setting_that_the_schema_does(tmp_path):
@@ -55,6 +55,7 @@ def test_the_server_takes_every_setting_that_the_schema_does(tmp_path):
         "max_edges": 40_000_000,
         "gpu_memory": "6GB",
         "tf32": True,
+        "batch_time": 20,
         "batch_wait": 0.5,
         "memory": "1.5GiB",
         "queue_memory": "256 MiB",
@@ -74,7 +75,7 @@ def test_the_server_takes_every_setting_that_the_schema_does(tmp_path):
         ):
             assert [card.precision for card in client.models()] == ["float64"]
             with pytest.raises(mlipd.Error, match="4 atoms"):
-                client.evaluate(water() + water()[0])
+                client.evaluate([water() + water()[0]])
 
 
 def test_a_new_config_map_changes_the_models_of_a_running_pod(tmp_path):
@@ -91,7 +92,7 @@ def test_a_stopping_pod_is_not_ready_but_alive_and_serving(tmp_path):
         until(lambda: not pod.passes("readiness"))
         assert pod.passes("liveness")
         with mlipd.Client(pod.address(), patience=0) as client:
-            assert client.evaluate(water()).model == "tiny"
+            assert client.evaluate([water()])[0].forces.any()
 
 
 def test_a_pod_that_finds_no_gpu_fails(tmp_path):

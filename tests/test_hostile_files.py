@@ -141,7 +141,9 @@ def refusal(tmp_path):
 
 def irreps(blocks):
     block, irrep = named("e3nn.o3._irreps", "_MulIr"), named("e3nn.o3._irreps", "Irrep")
-    return named("e3nn.o3._irreps", "Irreps")([block((count, irrep((degree, 1)))) for count, degree in blocks])
+    return named("e3nn.o3._irreps", "Irreps")(
+        [block((count, irrep((degree, (-1) ** degree)))) for count, degree in blocks]
+    )
 
 
 def linear(module, inputs, outputs, paths, weight):

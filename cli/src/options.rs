@@ -46,6 +46,9 @@ pub struct Compute {
     /// Milliseconds that a batch may wait to fill, while its GPU is busy with the one before
     #[arg(long, value_name = "MS", default_value = "2", value_parser = milliseconds)]
     batch_wait: Duration,
+    /// Milliseconds that the CPU should take over a batch, and so about how long a request waits in its turn
+    #[arg(long, value_name = "MS", default_value = "10", value_parser = milliseconds)]
+    batch_time: Duration,
 }
 
 pub fn bytes(text: &str) -> Result<usize, &'static str> {
@@ -65,8 +68,18 @@ fn milliseconds(text: &str) -> Result<Duration, &'static str> {
 
 impl Compute {
     /// The options that mean nothing when another process runs the model.
-    pub const LOCAL: [&str; 9] =
-        ["dtype", "device", "threads", "max_atoms", "max_edges", "memory", "gpu_memory", "tf32", "batch_wait"];
+    pub const LOCAL: [&str; 10] = [
+        "dtype",
+        "device",
+        "threads",
+        "max_atoms",
+        "max_edges",
+        "memory",
+        "gpu_memory",
+        "tf32",
+        "batch_wait",
+        "batch_time",
+    ];
 
     pub fn threads(&self) -> usize {
         // The standard library takes account of the affinity mask and of cgroup quotas.
@@ -99,6 +112,7 @@ impl Compute {
             limits: Limits { atoms: self.max_atoms, edges: self.max_edges, ..Limits::new(self.threads()) },
             memory: self.memory(),
             batch_wait: self.batch_wait,
+            batch_time: self.batch_time,
         })
     }
 

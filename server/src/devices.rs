@@ -13,9 +13,6 @@ use mlipd_models::Program;
 use crate::batcher::{Lane, Pace, Room, Size, UNDER_WAY, Worker};
 use crate::{Limits, LoadError, Memory};
 
-/// How long the CPU should take over a batch, and so about how long a request waits once its turn has come.
-const BATCH_TIME: Duration = Duration::from_millis(10);
-
 /// A generous bound on the host's part of a GPU's work: the neighbour list as it is built, the packed batch, the result.
 const BESIDE_A_GPU: Footprint = Footprint { atom: 512, edge: 96 };
 
@@ -125,6 +122,8 @@ pub struct Execution {
     pub memory: Memory,
     /// How long a batch may take to fill while its GPU is busy.
     pub batch_wait: Duration,
+    /// How long the CPU should take over a batch.
+    pub batch_time: Duration,
 }
 
 impl Execution {
@@ -162,7 +161,7 @@ impl Execution {
             tracing::info!("model {model:?} on cpu: {}, threads: {}", self.instruction_set, limits.threads);
             let (potentials, footprint) = cpu::potentials::<3>(program.clone(), precision, self.instruction_set);
             let [medium, large] = self.devices.lanes.clone().map(Pace::Alone);
-            let paces = [Pace::Threads { longest: BATCH_TIME }, medium, large];
+            let paces = [Pace::Threads { longest: self.batch_time }, medium, large];
             for ((potential, pace), size) in potentials.into_iter().zip(paces).zip(Size::ALL) {
                 let (device, room) =
                     (Choice::Cpu.to_string(), Room { footprint, bytes: self.memory.lanes()[size as usize] });

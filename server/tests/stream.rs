@@ -24,6 +24,7 @@ fn models() -> Arc<Models> {
         limits: Limits::new(1),
         memory: Memory::detect(),
         batch_wait: Default::default(),
+        batch_time: Default::default(),
     };
     let models = Models::new(100_000);
     models.replace(&[Wanted { name: "tiny".into(), source, precision: Precision::Float32 }], &execution).unwrap();
