@@ -74,7 +74,7 @@ mod tests {
         quota.set(NonZeroU64::new(100));
         let book = |atoms, deadline| quota.book(atoms, now, deadline).map(Option::unwrap);
         let [first, second_booking, third] = [100, 200, 100].map(|atoms| book(atoms, None).unwrap());
-        assert_eq!([first.1, second_booking.1, third.1], [0 * second, 2 * second, 3 * second]);
+        assert_eq!([first.1, second_booking.1, third.1], [Duration::ZERO, 2 * second, 3 * second]);
         drop(second_booking);
         let late = RequestError::OverQuota { rate: 100, wait: 2 * second };
         assert_eq!(book(100, Some(now + second)).map(drop), Err(late));

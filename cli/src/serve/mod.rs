@@ -5,7 +5,6 @@ mod reload;
 mod watch;
 
 use std::io::{self, Write};
-use std::sync::Arc;
 
 use anyhow::Context;
 use bytesize::ByteSize;
