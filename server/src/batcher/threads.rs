@@ -17,6 +17,9 @@ const ALERT: Duration = Duration::from_millis(1);
 /// Fewer atoms than this are quickest without waking the pool. It is still there if they have many edges.
 const ATOMS_FOR_THE_POOL: usize = 16;
 
+/// Times the mean size of those that wait.
+const STANDS_OUT: usize = 4;
+
 /// The work that one thread has lately done in a second, once that is known.
 #[derive(Default)]
 struct Speed(Option<f64>);
@@ -52,7 +55,10 @@ pub(super) fn work(runner: &Runner, longest: Duration) -> Option<()> {
             }
             let mut share = None;
             let requests = seat.take(|backlog, next| {
-                share = share_apart(running + backlog.atoms, next.atoms(), limits);
+                // A crystal among a bulk job's molecules would otherwise take twice its time, on one thread.
+                let stands_out = next.checked.work > speed.work_in(1, longest)
+                    && next.atoms() * backlog.requests > STANDS_OUT * backlog.atoms;
+                share = share_apart(running + backlog.atoms, next.atoms(), limits).filter(|_| !stands_out);
                 let (atoms, threads) = share.map_or((limits.batch_atoms, limits.threads), |atoms| (atoms, 1));
                 Portion::new(atoms, speed.work_in(threads, longest))
             });
