@@ -43,9 +43,9 @@ def overload() -> Iterator[Result]:
     for label, options, deadline in [("with a deadline of 2 s", [], [2]), ("with none", ["--queue-memory=16MB"], [])]:
         with mlipd.LocalServer(options) as server:
             peaks, floods = [], []
-            for _ in range(3):
-                peaks.append(clients(server, frames, 16, 6)["evaluations_per_second"])
-                floods.append(native("flood", frames, server.address, 10 * peaks[-1], 16, *deadline))
+            for _ in range(7):
+                peaks.append(clients(server, frames, 16, 5)["evaluations_per_second"])
+                floods.append(native("flood", frames, server.address, 10 * peaks[-1], 12, *deadline))
             rate = statistics.median(flood["evaluations_per_second"] for flood in floods)
             label = f"Ten times the load, {label}"
             yield Comparison(label, 1 / rate, "16 clients", 1 / statistics.median(peaks), 0.9, peer=False)

@@ -78,7 +78,7 @@ impl Models {
         // Under overload every request would otherwise reach a worker just too late, and none be answered in time.
         if let (WhenBusy::Refuse, Some(deadline)) = (when_busy, deadline)
             && let Some(wait) = batcher.expected_wait(&checked, *party)
-            && wait > deadline.saturating_duration_since(Instant::now()).mul_f64(0.7)
+            && wait > deadline.saturating_duration_since(Instant::now()) / 2
         {
             return Err(RequestError::TooLate(wait));
         }
