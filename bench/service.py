@@ -1,6 +1,7 @@
 """The server under load: many streams, overload, small clients beside large jobs, and a soak."""
 
 import contextlib
+import os
 import statistics
 import threading
 import time
@@ -37,13 +38,29 @@ def many_streams() -> Iterator[Result]:
         yield Amount("1,000 streams: the server's peak memory", memory(server, "VmHWM") / 1e6, "MB", 200)
 
 
+@contextlib.contextmanager
+def _on(cores: list[int]) -> Iterator[None]:
+    """The processes that start meanwhile keep to those cores."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
 def overload() -> Iterator[Result]:
-    frames = _file("copper-108", structures.copper(3))
+    frames, cores = _file("copper-108", structures.copper(3)), sorted(os.sched_getaffinity(0))
+    halves = cores[: len(cores) // 2], cores[len(cores) // 2 :]
     # The smaller queue fills within seconds, as the default one would within minutes.
-    for label, options, deadline in [("with a deadline of 2 s", [], [2]), ("with none", ["--queue-memory=16MB"], [])]:
-        with mlipd.LocalServer(options) as server:
+    for label, options, deadline, (serving, calling) in [
+        ("with a deadline of 2 s", [], [2], halves),
+        ("with none", ["--queue-memory=16MB"], [], halves),
+        ("with none, sent from the server's own cores", ["--queue-memory=16MB"], [], (cores, cores)),
+    ]:
+        with _on(serving), mlipd.LocalServer(options) as server, _on(calling):
             peaks, floods = [], []
-            for _ in range(7):
+            for _ in range(5):
                 peaks.append(clients(server, frames, 16, 5)["evaluations_per_second"])
                 floods.append(native("flood", frames, server.address, 10 * peaks[-1], 12, *deadline))
             rate = statistics.median(flood["evaluations_per_second"] for flood in floods)

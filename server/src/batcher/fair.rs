@@ -115,9 +115,10 @@ impl<T> Fair<T> {
         let (clients, client) = (self.clients.ready.len() as u64, self.clients.members.get(&party.client));
         let own = client.map_or(0, |Member { waiting, inner: flows, .. }| {
             let flow = flows.members.get(&party.flow).map_or(0, |flow| flow.waiting);
-            (flow + cost).saturating_mul(flows.ready.len() as u64).min(*waiting)
+            let turns = |cost: u64| cost.saturating_mul(flows.ready.len() as u64);
+            turns(flow + cost).min(*waiting).max(turns(flow))
         });
-        (own + cost).saturating_mul(clients).min(self.waiting)
+        own.saturating_add(cost).saturating_mul(clients).min(self.waiting).max(own)
     }
 
     fn next(&self) -> Option<(Ticket, &T)> {
