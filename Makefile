@@ -15,7 +15,7 @@ test lint: EXTRAS := [cuda]
 test: install .venv/dev-installed
 	cargo test --release --workspace --exclude mlipd-tensor-tests
 	cargo test --package mlipd-tensor-tests
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 
 lint: install .venv/dev-installed
 	cargo fmt --all --check

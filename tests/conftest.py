@@ -8,14 +8,17 @@ from running import Servers
 os.environ["MLIPD_DEVICE"] = "cpu"
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Puts the tests of one model together, so that its servers on the GPU start once."""
+    """Keeps the tests of one model, or else of one file, together and in one process, so that servers start once."""
 
     def place(item):
         model = item.callspec.params.get("model") if hasattr(item, "callspec") else None
         return MODELS.index(model) if model in MODELS else -1
 
     items.sort(key=place)
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(item.path.stem if place(item) < 0 else f"model-{place(item)}"))
 
 
 @pytest.fixture(scope="session")
