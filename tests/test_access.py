@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import ssl
+from datetime import datetime
 
 import ase.io
 import grpc
@@ -153,7 +154,8 @@ def test_mutual_tls_admits_and_names_the_clients_of_its_authority(tmp_path, fram
         own = dict(zip(["MLIPD_CLIENT_CERT", "MLIPD_CLIENT_KEY"], write_identity(tmp_path, "c", client), strict=True))
         command = ["eval", frames, "--json", f"--server=tls://{service.address}"]
         assert json.loads(run(*command, MLIPD_CA=ca, **own).stdout)["forces"]
-        assert [run(*command, **variables).returncode for variables in [own, {"MLIPD_CA": ca}]] == [1, 1]
+        assert "set MLIPD_CA" in run(*command, **own).stderr
+        assert run(*command, MLIPD_CA=ca).returncode == 1
 
         context = ssl.create_default_context(cafile=ca)
         client.configure_cert(context)
@@ -166,7 +168,9 @@ def test_mutual_tls_admits_and_names_the_clients_of_its_authority(tmp_path, fram
 
 def test_files_that_make_no_tls_are_named(tmp_path):
     (cert, key), (_, other) = (write_identity(tmp_path, name, trustme.CA().issue_cert("a.test")) for name in "ab")
+    old, old_key = write_identity(tmp_path, "old", trustme.CA().issue_cert("a.test", not_after=datetime(2021, 1, 1)))
     for files, message in [
+        ([f"--tls-cert={old}", f"--tls-key={old_key}"], f"{old}: it expired on Jan  1"),
         ([f"--tls-cert={cert}"], "needs both"),
         ([f"--tls-client-ca={cert}"], "needs both"),
         ([f"--tls-cert={key}", f"--tls-key={key}"], f"{key}: it holds no certificate"),

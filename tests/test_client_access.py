@@ -110,7 +110,7 @@ def test_the_servers_name_must_be_in_its_certificate(secure, files):
 def test_a_mix_of_tls_and_plain_text_is_explained(secure, guarded, files):
     with pytest.raises(mlipd.UnavailableError, match="begin the address with tls://"):
         energy(secure.removeprefix("tls://"), patience=0)
-    with pytest.raises(mlipd.AuthenticationError, match=r"TLS with .* failed"):
+    with pytest.raises(mlipd.AuthenticationError, match=r"TLS with .* failed.*leave out tls://"):
         energy(f"tls://{guarded[0]}", ca=files / "ca.pem", patience=0)
 
 

@@ -83,6 +83,8 @@ def test_a_calculator_keeps_its_model_beside_a_new_one_and_under_another_name(se
     before = energy(calculator)
     server.serve(added=(TINY, "float64"), main=(TINY, "float32"))
     assert energy(calculator) == before
+    server.serve(main=(TINY, "float64"), previous=(TINY, "float32"))
+    assert energy(calculator) == before
     server.serve(main=(NEW, "float32"), previous=(TINY, "float32"))
     assert energy(calculator) == before
 

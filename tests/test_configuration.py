@@ -60,6 +60,8 @@ MISTAKES = [
     ("threads = [1, 2]", "it takes no array"),
     ("queue_memory = 100", "give a number with a unit"),
     ('log_format = "xml"', "use text or json"),
+    ("listen = 50051", 'line 1, key "listen": "50051" will not do: give HOST:PORT'),
+    ('token = "x"', "a file of their own"),
     ("listen = []", "the list is empty"),
     ('device = ["cpu", "gpu"]', '"gpu" will not do: use auto, cpu'),
     ("threads = 1\nthreads = 2", "line 2: duplicate key"),
@@ -86,6 +88,7 @@ def test_a_mistake_in_the_file_is_refused_by_line_and_key(config, text, message)
     ("name", "message"),
     [
         ("MLIPD_MAX_ATOM", "did you mean MLIPD_MAX_ATOMS?"),
+        ("MLIPD_LOG", 'the variable MLIPD_LOG: "x" will not do'),
         ("MLIPD_DEVICE", 'the variable MLIPD_DEVICE: "x" will not do'),
     ],
 )

@@ -46,16 +46,21 @@ impl Command {
     }
 }
 
+fn start() -> anyhow::Result<(Command, settings::File, log::Format)> {
+    let (command, file) = settings::read()?;
+    let format = if let Command::Serve(arguments) = &command { arguments.log_format } else { log::Format::Text };
+    log::start(format)?;
+    Ok((command, file, format))
+}
+
 fn main() -> ExitCode {
-    let (command, file) = match settings::read() {
-        Ok(read) => read,
+    let (command, file, format) = match start() {
+        Ok(started) => started,
         Err(error) => {
             eprintln!("error: {error:#}");
             return ExitCode::from(2);
         }
     };
-    let format = if let Command::Serve(arguments) = &command { arguments.log_format } else { log::Format::Text };
-    log::start(format);
     if command.may_use_cuda() {
         toolkit::enter();
     }

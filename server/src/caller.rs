@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use crate::RequestError;
 use crate::quota::Quota;
 
 /// The two levels at which everything is shared out: first among clients, and then among each one's flows.
@@ -47,6 +48,10 @@ impl Client {
 
     pub fn anonymous() -> Arc<Self> {
         Self::new("anonymous")
+    }
+
+    pub fn check(&self) -> Result<(), RequestError> {
+        if self.revoked.load(Relaxed) { Err(RequestError::WrongToken) } else { Ok(()) }
     }
 }
 

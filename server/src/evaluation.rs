@@ -1,6 +1,5 @@
 //! The way of one request message to its model's queue, and back as a response.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use mlipd_atoms::Prediction;
@@ -65,10 +64,8 @@ impl Models {
         observation: &mut Observation,
     ) -> Result<impl Future<Output = Result<(EvaluateResponse, Duration), RequestError>> + use<>, RequestError> {
         let (Caller { client, party, deadline, .. }, atoms, bytes) = (caller, atoms(&request), bytes(&request));
-        if client.revoked.load(Relaxed) {
-            return Err(RequestError::WrongToken);
-        }
-        let batcher = self.find(&request.model, &request.model_sha256)?;
+        client.check()?;
+        let batcher = self.find(&request.model, &request.model_sha256, &request.precision)?;
         observation.set_model(batcher.card());
         let (checked, remarks) = check(&batcher, request)?;
         let share = match when_busy {
@@ -83,6 +80,7 @@ impl Models {
             return Err(RequestError::TooLate(wait));
         }
         client.quota.pace(atoms, *deadline).await?;
+        client.check()?;
         let answer = batcher.submit(checked, *party, *deadline);
         Ok(async move {
             let (Answer { prediction, batch_size, waited }, _share) = (answer.await?, share);

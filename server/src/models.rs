@@ -91,8 +91,13 @@ impl Models {
         lock(&self.served).iter().map(|served| served.batcher.clone()).collect()
     }
 
-    /// A hash, if one is given, counts for more than the name.
-    pub(crate) fn find(&self, name: &str, sha256: &str) -> Result<Arc<InferenceBatcher>, RequestError> {
+    /// A hash, if one is given, counts for more than the precision, and that for more than the name.
+    pub(crate) fn find(
+        &self,
+        name: &str,
+        sha256: &str,
+        precision: &str,
+    ) -> Result<Arc<InferenceBatcher>, RequestError> {
         let served = lock(&self.served).clone();
         let all = || served.iter().map(|served| &served.batcher);
         let (named, models) = (|card: &Card| card.name == name, || all().map(|one| one.card().name.clone()).collect());
@@ -103,7 +108,7 @@ impl Models {
             (_, "", _) => (all().find(|one| named(one.card())))
                 .ok_or_else(|| RequestError::UnknownModel { name: excerpt(name), models: models() }),
             _ => (all().filter(|one| one.card().sha256.eq_ignore_ascii_case(sha256)))
-                .min_by_key(|one| !named(one.card()))
+                .min_by_key(|one| (one.card().precision.to_string() != precision, !named(one.card())))
                 .ok_or_else(|| RequestError::ModelChanged { wanted: excerpt(sha256) }),
         };
         found.cloned()

@@ -32,8 +32,21 @@ pub enum Failure {
     Silent(String),
 }
 
+/// By the words of the libraries below, whose types do not come through.
+const ADVICE: [(&[&str], &str); 5] = [
+    (&["frame with invalid size"], "if the server uses TLS, begin the address with tls://"),
+    (&["InvalidContentType"], "the server answers in plain text, so leave out tls://"),
+    (&["UnknownIssuer"], "set MLIPD_CA to the file of the server's authority"),
+    (&["CertificateRequired", "UnknownCA", "KeyMismatch"], "see MLIPD_CLIENT_CERT and MLIPD_CLIENT_KEY"),
+    (&["broken pipe", "onnection reset"], "the server may want tls:// or a certificate, or be at its max_connections"),
+];
+
 fn root_cause(error: &(dyn Error + 'static)) -> String {
-    anyhow::Chain::new(error).last().unwrap_or(error).to_string()
+    let cause = anyhow::Chain::new(error).last().unwrap_or(error).to_string();
+    match ADVICE.iter().find(|(signs, _)| signs.iter().any(|sign| cause.contains(sign))) {
+        Some((_, advice)) => format!("{cause}; {advice}"),
+        None => cause,
+    }
 }
 
 impl From<Status> for Failure {
@@ -112,7 +125,7 @@ impl Dialler {
         for place in &self.places {
             match self.endpoints(place).await {
                 Ok(found) => endpoints.extend(found),
-                Err(error) => failures.push(Failure::Silent(error.root_cause().to_string())),
+                Err(error) => failures.push(Failure::Silent(root_cause(&*error))),
             }
         }
         let mut clients = Vec::new();

@@ -22,10 +22,10 @@ pub struct Arguments {
     #[arg(long, value_name = "[NAME=]SOURCE", value_parser = named_source)]
     model: Vec<(String, Source)>,
     /// HOST:PORT or unix:PATH. Port 0 takes a free one. May be repeated
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:50051", value_delimiter = ',')]
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:50051", value_parser = address, value_delimiter = ',')]
     pub listen: Vec<String>,
     /// One more address, which serves gRPC health alone, without TLS
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
     pub probe_listen: Option<String>,
     #[command(flatten)]
     pub compute: Compute,
@@ -88,6 +88,11 @@ fn named_source(text: &str) -> Result<(String, Source), &'static str> {
     }
 }
 
+fn address(text: &str) -> Result<String, &'static str> {
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    (has_port || text.starts_with("unix:")).then(|| text.to_owned()).ok_or("give HOST:PORT or unix:PATH")
+}
+
 fn url(text: &str) -> Result<String, &'static str> {
     let known = text.starts_with("http://") || text.starts_with("https://");
     known.then(|| text.to_owned()).ok_or("give http://HOST:PORT or https://HOST:PORT")
@@ -114,7 +119,7 @@ impl Arguments {
         let identity = match (self.tls_cert.clone(), self.tls_key.clone(), &self.tls_client_ca) {
             (Some(chain), Some(key), _) => Some([chain, key]),
             (None, None, None) => None,
-            _ => bail!("TLS needs both --tls-cert and --tls-key"),
+            _ => bail!("TLS, with or without tls_client_ca, needs both tls_cert and tls_key"),
         };
         Ok(AccessFiles { tokens: self.tokens.clone(), identity, client_ca: self.tls_client_ca.clone() })
     }

@@ -95,7 +95,10 @@ async fn listen(arguments: &Arguments, access: &AccessFiles) -> anyhow::Result<(
 async fn stop(server: &Server, signals: &mut Signals, arguments: &Arguments) {
     let Arguments { shutdown_delay: delay, shutdown_grace: grace, .. } = *arguments;
     signals.next().await;
-    tracing::info!("stopping in {delay:?}, with up to {grace:?} more for calls to end; a second signal stops at once");
+    tracing::info!(
+        "stopping in {} s, with up to {grace:?} more for calls to end; a second signal stops at once",
+        delay.as_secs_f64()
+    );
     server.enter(Phase::Leaving);
     if timeout(delay, signals.next()).await.is_err() {
         server.enter(Phase::Draining);

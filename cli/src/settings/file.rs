@@ -59,6 +59,9 @@ impl File {
                         file.models.push(text.model((name, value))?);
                     }
                 }
+                ("token", _) | ("tokens", DeValue::Array(_)) => {
+                    bail!("{}: tokens stand in a file of their own; name it with tokens = \"FILE\"", text.at(key))
+                }
                 ("models", _) => bail!("{}: write [models], and below it NAME = \"SOURCE\"", text.at(key)),
                 (name, value) if keys.iter().any(|known| known == name) => {
                     let values = text.values(flag(&command, name), value).with_context(|| text.at(key))?;

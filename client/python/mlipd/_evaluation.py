@@ -113,7 +113,7 @@ class Evaluation:
 
     def _bind(self, request: Any) -> None:
         if self.pin:
-            request.model, request.model_sha256 = self.pin.name, self.pin.sha256
+            request.model, request.model_sha256, request.precision = self.pin.name, self.pin.sha256, self.pin.precision
 
     def _accept(self, index: int, response: Any) -> Setback | None:
         if self.pin is None:

@@ -77,10 +77,13 @@ def of_status(number: int, text: str, target: Target) -> Setback | Error:
 def _unconnected(text: str, target: Target) -> Setback:
     if _NO_LISTENER.search(text):
         return Setback(Cause.ABSENT, "nothing is listening")
+    if target.tls and "WRONG_VERSION_NUMBER" in text:
+        return Setback(Cause.HANDSHAKE, "the server answers in plain text; leave out tls://")
     if target.tls and _BAD_TLS.search(text):
         return Setback(Cause.HANDSHAKE, text)
     if not target.tls and _HUNG_UP.search(text):
-        return Setback(Cause.ABSENT, f"the server hung up ({text}); if it uses TLS, begin the address with tls://")
+        advice = "it may be at its max_connections; if it uses TLS, begin the address with tls://"
+        return Setback(Cause.ABSENT, f"the server hung up ({text}); {advice}")
     if _HUNG_UP.search(text) and "handshake" not in text.lower():
         return Setback(Cause.DISMISSED, f"the server hung up, as it does for a missing or wrong certificate ({text})")
     return Setback(Cause.ABSENT, f"cannot connect ({text})")

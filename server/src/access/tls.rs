@@ -10,6 +10,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig, ServerConnection};
 use x509_parser::extensions::GeneralName;
+use x509_parser::time::ASN1Time;
 
 use super::AccessError;
 
@@ -45,7 +46,14 @@ pub(super) fn acceptor([chain, key]: &[PathBuf; 2], client_ca: Option<&Path>) ->
     };
     let secret =
         PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable(key, "unencrypted private key", error))?;
-    let mut config = (builder.with_single_cert(certificates(chain)?, secret))
+    let certificates = certificates(chain)?;
+    // Every client would refuse it, and so end its simulation.
+    if let Ok((_, own)) = x509_parser::parse_x509_certificate(&certificates[0])
+        && own.validity().not_after < ASN1Time::now()
+    {
+        return Err(AccessError::new(chain, format!("it expired on {}", own.validity().not_after)));
+    }
+    let mut config = (builder.with_single_cert(certificates, secret))
         .map_err(|error| AccessError::new(key, format!("it is not the key of {}: {error}", chain.display())))?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())

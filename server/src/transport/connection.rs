@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -68,6 +68,7 @@ impl Peer {
 }
 
 async fn admit(listener: &mut Listener, budget: &Arc<Budget>) -> (Accepted, Party, Share) {
+    static WARNED: Once = Once::new();
     loop {
         let accepted = listener.accept().await;
         let party = match accepted {
@@ -76,7 +77,10 @@ async fn admit(listener: &mut Listener, budget: &Arc<Budget>) -> (Accepted, Part
         };
         match budget.try_take(party, 1) {
             Some(share) => return (accepted, party, share),
-            None => METRICS.refuse(Refusal::Connections),
+            None => {
+                METRICS.refuse(Refusal::Connections);
+                WARNED.call_once(|| tracing::warn!("a caller has its share of max_connections, and gets no more"));
+            }
         }
     }
 }
