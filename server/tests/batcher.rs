@@ -85,9 +85,9 @@ impl Rig {
             licence: None,
             sha256: String::new(),
         };
-        let worker = |(pace, sizes): (Pace, _)| {
+        let worker = |(pace, sizes): (Pace, std::ops::RangeInclusive<Size>)| {
             let potential = Box::new(Gated { started: sender.clone(), leave: receiver.clone() });
-            let atoms = if sizes == (Size::Medium..=Size::Medium) { 25 } else { 1000 };
+            let atoms = if sizes.contains(&Size::Large) { 1000 } else { 25 };
             let room = Room { footprint: Footprint { atom: 1000, edge: 1 }, bytes: 1000 * atoms };
             Worker { device: "mock".into(), potential, limits, room, sizes, pace }
         };
