@@ -5,7 +5,7 @@ import copy
 import ase.io
 import pytest
 import trustme
-from replicas import Replica, free_port, paced
+from replicas import NameServer, Replica, free_port, paced
 from samples import water
 
 import mlipd
@@ -103,8 +103,9 @@ def test_a_failed_handshake_is_not_waited_out(secure, files):
 
 
 def test_the_servers_name_must_be_in_its_certificate(secure, files):
-    with pytest.raises(mlipd.AuthenticationError, match=r"TLS with .* failed"):
-        energy(secure.replace("127.0.0.1", "localhost"), ca=files / "ca.pem", patience=0.5)
+    # The name has one address, since gRPC reports only the last failure among several.
+    with NameServer("127.0.0.1") as dns, pytest.raises(mlipd.AuthenticationError, match=r"TLS with .* failed"):
+        energy(f"tls://{dns.address(secure.rpartition(':')[2])}", ca=files / "ca.pem", patience=0.5)
 
 
 def test_a_mix_of_tls_and_plain_text_is_explained(secure, guarded, files):
