@@ -3,13 +3,19 @@
 //! Lengths are in Å and energies in eV. Cell vectors are rows. Stress is (1/V) dE/dε with
 //! V = |det cell|, in the order xx yy zz yz xz xy, so tension is positive.
 
+mod card;
 pub mod element;
+mod embedding;
 pub mod extxyz;
 mod neighbours;
+mod output;
 mod potential;
 mod structure;
 pub mod vector;
 
+pub use card::{Card, CardError, Precision};
+pub use embedding::{Embedding, EmbeddingBlock};
 pub use neighbours::{Neighbour, NeighbourError, NeighbourList, estimate_edges};
-pub use potential::{Card, CardError, DeviceError, Potential, Precision, Prediction, System};
-pub use structure::{Cell, Structure, StructureError};
+pub use output::{Array, Output, Outputs};
+pub use potential::{DeviceError, Potential, Prediction, System};
+pub use structure::{Cell, Condition, Structure, StructureError};

@@ -1,5 +1,7 @@
 //! Atoms and their cell, valid by construction.
 
+use std::fmt;
+
 use crate::element;
 use crate::vector::{Vector, cross, determinant, norm};
 
@@ -25,6 +27,8 @@ pub enum StructureError {
     ZeroAxis { axis: usize },
     #[error("the cell vectors of the periodic axes {axes:?} are linearly dependent")]
     DependentAxes { axes: Vec<usize> },
+    #[error("`{}` must be numeric and finite", .0.name())]
+    Condition(Condition),
 }
 
 fn axis_name(axis: usize) -> String {
@@ -84,12 +88,39 @@ impl Cell {
     }
 }
 
+/// A number that describes a structure's electrons.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    /// The total charge.
+    Charge,
+    /// The multiplicity, 2S + 1.
+    Spin,
+}
+
+impl Condition {
+    /// In the order of their discriminants.
+    pub const ALL: [Self; 2] = [Self::Charge, Self::Spin];
+
+    /// As messages and `Atoms.info` have it.
+    pub fn name(self) -> &'static str {
+        ["charge", "spin"][self as usize]
+    }
+}
+
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["total charge", "spin"][*self as usize])
+    }
+}
+
 /// At least one atom, each with an atomic number and a finite position, and their cell.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Structure {
     numbers: Vec<u32>,
     positions: Vec<Vector>,
     cell: Cell,
+    /// By [`Condition`].
+    conditions: [Option<f64>; 2],
 }
 
 impl Structure {
@@ -104,7 +135,31 @@ impl Structure {
         if let Some(atom) = positions.iter().position(|position| !in_range(position)) {
             return Err(StructureError::Position { atom, number: numbers[atom], position: positions[atom] });
         }
-        Ok(Self { numbers, positions, cell })
+        Ok(Self { numbers, positions, cell, conditions: [None; 2] })
+    }
+
+    /// The same atoms with a charge or a spin, or without.
+    pub fn with_condition(mut self, condition: Condition, value: Option<f64>) -> Result<Self, StructureError> {
+        if value.is_some_and(|value| !value.is_finite()) {
+            return Err(StructureError::Condition(condition));
+        }
+        self.conditions[condition as usize] = value;
+        Ok(self)
+    }
+
+    /// The same atoms at other positions.
+    pub fn moved_to(&self, positions: Vec<Vector>) -> Result<Self, StructureError> {
+        Ok(Self { conditions: self.conditions, ..Self::new(self.numbers.clone(), positions, self.cell)? })
+    }
+
+    /// The charge or the spin, if it was given.
+    pub fn given(&self, condition: Condition) -> Option<f64> {
+        self.conditions[condition as usize]
+    }
+
+    /// The charge or the spin. Unless told otherwise, a structure is a neutral singlet.
+    pub fn condition(&self, condition: Condition) -> f64 {
+        self.given(condition).unwrap_or([0.0, 1.0][condition as usize])
     }
 
     /// The number of atoms.

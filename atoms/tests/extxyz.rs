@@ -34,8 +34,13 @@ fn a_frame_gives_its_structure_and_labels() {
 #[test]
 fn a_prediction_replaces_an_earlier_one_and_leaves_the_labels() {
     let mut frame = only(LABELLED);
-    let mut prediction =
-        Prediction { energy: 1.0, energies: vec![0.5; 2], forces: vec![[1.0; 3]; 2], stress: Some([0.0; 6]) };
+    let mut prediction = Prediction {
+        energy: 1.0,
+        energies: vec![0.5; 2],
+        forces: vec![[1.0; 3]; 2],
+        stress: Some([0.0; 6]),
+        ..Prediction::default()
+    };
     frame.set_prediction(&prediction);
     let mut frame = only(written(&frame));
     (prediction.energy, prediction.stress) = (0.1 + 0.2, None);

@@ -167,7 +167,7 @@ pub(super) fn convolution(graph: &mut Graph, value: &Value, inputs: &[Block], ne
         blocks[output] = Some(Block { feature: graph.push(irrep.degree, channels, operation), irrep, channels });
         column += channels;
     }
-    let complete = graph.networks[network].last().is_some_and(|layer| layer.weights.columns == column);
+    let complete = graph.networks[network].outputs() == column;
     blocks.into_iter().collect::<Option<_>>().filter(|_| complete).ok_or_else(mismatch)
 }
 
@@ -192,8 +192,8 @@ pub(super) fn network(graph: &mut Graph, value: &Value) -> Result<Vec<RadialLaye
         let weights = weights.scaled((module.number("h_in")? * module.number("var_in")?).sqrt().recip());
         let gain = module.number("var_out")?.sqrt();
         Ok(match module.get("act").as_ref().map(activation).transpose()? {
-            Some(act) => RadialLayer { weights, activation: Some(Activation { scale: act.scale * gain, ..act }) },
-            None => RadialLayer { weights: weights.scaled(gain), activation: None },
+            Some(act) => RadialLayer::new(weights, Some(Activation { scale: act.scale * gain, ..act })),
+            None => RadialLayer::new(weights.scaled(gain), None),
         })
     };
     Module::open(value, "e3nn", &["FullyConnectedNet"])?.knowing(&["layer*"])?.children()?.iter().map(layer).collect()

@@ -56,7 +56,8 @@ pub(crate) fn lower(root: Value) -> Result<Program> {
         return Err(model.unsupported("an r_max other than the envelope's"));
     }
 
-    let mut lowering = Lowering { graph, one, elements: elements.len(), heads: heads.len().max(1) };
+    let mut lowering =
+        Lowering { graph, one, embeddings: Vec::new(), elements: elements.len(), heads: heads.len().max(1) };
     let readouts = lowering.layers(&model)?;
     let energies = Module::open(&model.field("atomic_energies_fn")?, "mace", &["AtomicEnergiesBlock"])?;
     let reference = lowering.by_head(&energies.knowing(&["atomic_energies"])?, "atomic_energies", elements.len())?;
@@ -69,12 +70,14 @@ pub(crate) fn lower(root: Value) -> Result<Program> {
     let repulsion =
         model.get("pair_repulsion").map(|_| radial::repulsion(&model.field("pair_repulsion_fn")?, &elements));
     Ok(Program {
-        architecture: "MACE",
+        architecture: "MACE".to_owned(),
         heads,
         cutoff,
         basis,
         graph: lowering.graph,
         readouts,
+        reference_readouts: Vec::new(),
+        embeddings: lowering.embeddings,
         repulsion: repulsion.transpose()?,
         scale,
         shift,
@@ -97,6 +100,7 @@ fn check_harmonics(value: &Value) -> Result<()> {
 struct Lowering {
     graph: Graph,
     one: Feature,
+    embeddings: Vec<(Feature, bool)>,
     elements: usize,
     heads: usize,
 }
@@ -111,6 +115,7 @@ impl Lowering {
             let (messages, skip) = self.interaction(interaction, &features)?;
             features = self.product(product, &messages, skip)?;
             self.graph.check_length()?;
+            self.embeddings.extend(features.iter().map(|block| (block.feature, block.irrep.even)));
             outputs.push(features.clone());
         }
         let readouts = model.list("readouts")?;
@@ -167,7 +172,8 @@ impl Lowering {
         if has_density {
             let density = self.density(&module)?;
             for Block { feature, .. } in &mut messages {
-                *feature = self.graph.push_like(*feature, Operation::Normalise { input: *feature, density });
+                *feature =
+                    self.graph.push_like(*feature, Operation::Normalise { input: *feature, density, offset: 1.0 });
             }
         }
         Ok((messages, skip))

@@ -20,6 +20,7 @@ pub(super) fn embedding(graph: &mut Graph, value: &Value, elements: &[u32]) -> R
         radii: radii.unwrap_or_default(),
         basis: basis(graph, &module.field("bessel_fn")?)?,
         envelope: Envelope::Polynomial { power: cutoff.field("p")?.count()? as f64 },
+        envelope_last: false,
     };
     Ok((basis, cutoff.number("r_max")?))
 }

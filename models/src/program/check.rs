@@ -1,6 +1,6 @@
 //! The conditions under which an executor can run a program without further checks.
 
-use super::{Basis, Envelope, Feature, Kind, MAX_DEGREE, Node, Operation, Program, Weights};
+use super::{Basis, Envelope, Feature, MAX_DEGREE, Network, Node, Operation, Program, Strides, Weights};
 
 /// In Å. No published model comes near it.
 const MAX_CUTOFF: f64 = 50.0;
@@ -28,11 +28,25 @@ impl Program {
             require(node.operation.inputs().iter().all(|input| input.0 < index), "an operation precedes its input")?;
             self.check_node(node)?;
         }
-        require(self.readouts.iter().all(|&readout| self.shape(readout) == (0, 1)), "a readout is not one scalar")?;
+        self.check_results()?;
         [self.scale, self.shift, self.reference]
             .iter()
             .flatten()
             .try_for_each(|weights| self.check_weights(weights, 1, 1))
+    }
+
+    fn check_results(&self) -> Result<(), String> {
+        let mut readouts = self.readouts.iter().chain(&self.reference_readouts);
+        let mut all = readouts.clone().chain(self.embeddings.iter().map(|(feature, _)| feature));
+        require(all.all(|feature| feature.0 < self.graph.nodes.len()), "a result is no operation's")?;
+        require(readouts.all(|&readout| self.shape(readout) == (0, 1)), "a readout is not one scalar")?;
+        let mut moves = Vec::new();
+        for Node { operation, .. } in &self.graph.nodes {
+            let convolves = matches!(operation, Operation::Convolution(_));
+            moves.push(convolves || operation.inputs().iter().any(|input| moves[input.0]));
+        }
+        let fixed = self.reference_readouts.iter().all(|readout| !moves[readout.0]);
+        require(fixed, "a reference energy depends on the positions")
     }
 
     fn shape(&self, feature: Feature) -> (usize, usize) {
@@ -40,13 +54,16 @@ impl Program {
     }
 
     fn check_weights(&self, weights: &Weights, rows: usize, columns: usize) -> Result<(), String> {
-        let parameter = &self.graph.parameters[weights.parameter];
-        let last = Kind { head: self.heads.len() - 1, element: self.elements.len() - 1 };
+        let parameter = self.graph.parameters.get(weights.parameter).ok_or("some weights have no parameter")?;
+        let Strides { head, element, row, column } = weights.strides;
+        let axes = [(self.heads.len(), head), (self.elements.len(), element), (rows, row), (columns, column)];
+        let last = (axes.into_iter())
+            .try_fold(weights.offset, |at, (count, stride)| count.checked_sub(1)?.checked_mul(stride)?.checked_add(at));
+        // A matrix that repeats its entries could be far larger than its file.
         let fits = (weights.rows, weights.columns) == (rows, columns)
-            && rows > 0
-            && columns > 0
+            && rows.saturating_mul(columns) <= parameter.values.len()
             && weights.scale.is_finite()
-            && weights.row_start(last, rows - 1) + columns <= parameter.values.len();
+            && last.is_some_and(|last| last < parameter.values.len());
         require(fits, &format!("{} of shape {:?} does not fit its place in the model", parameter.name, parameter.shape))
     }
 
@@ -67,11 +84,21 @@ impl Program {
             let positive = radii.iter().all(|&radius| radius > 0.0 && radius < MAX_CUTOFF);
             require(positive && radii.len() == self.elements.len(), "an element has no covalent radius")?;
         }
-        for network in &self.graph.networks {
-            require(!network.is_empty(), "a radial network has no layers")?;
-            network.iter().try_fold(count, |inputs, layer| {
-                self.check_weights(&layer.weights, inputs, layer.weights.columns).map(|()| layer.weights.columns)
-            })?;
+        self.graph.networks.iter().try_for_each(|network| self.check_network(network, count))
+    }
+
+    fn check_network(&self, Network { layers, ends }: &Network, mut inputs: usize) -> Result<(), String> {
+        let first = layers.first().ok_or("a radial network has no layers")?;
+        for end in ends.iter().flatten() {
+            self.check_weights(&end.embedding, 1, end.weights.rows)?;
+            self.check_weights(&end.weights, end.weights.rows, first.weights.columns)?;
+        }
+        for layer in layers {
+            self.check_weights(&layer.weights, inputs, layer.weights.columns)?;
+            inputs = layer.weights.columns;
+            let rows = layer.norm.iter().flat_map(|norm| [norm.gain, norm.bias]);
+            rows.chain(layer.bias).try_for_each(|row| self.check_weights(&row, 1, inputs))?;
+            require(layer.norm.is_none_or(|norm| norm.epsilon > 0.0), "a layer norm has no positive epsilon")?;
         }
         Ok(())
     }
@@ -80,7 +107,9 @@ impl Program {
         let own = (node.degree, node.channels);
         require(node.degree <= MAX_DEGREE && node.channels > 0, "a feature is empty or has too high a degree")?;
         let agrees = match &node.operation {
-            Operation::One => own == (0, 1),
+            Operation::One | Operation::Condition { first: None, .. } => own == (0, 1),
+            Operation::Condition { first: Some(first), .. } => node.degree == 0 && first.unsigned_abs() < 1 << 20,
+            Operation::Sum(inputs) => distinct(inputs) && inputs.iter().all(|&input| self.shape(input) == own),
             Operation::Linear(terms) => {
                 for term in terms {
                     self.check_weights(&term.weights, self.graph[term.input].channels, node.channels)?;
@@ -89,13 +118,13 @@ impl Program {
             }
             Operation::Convolution(convolution) => {
                 let input = &self.graph[convolution.input];
-                let outputs = self.graph.networks[convolution.network].last().map_or(0, |layer| layer.weights.columns);
+                let outputs = self.graph.networks.get(convolution.network).map_or(0, Network::outputs);
                 input.channels == node.channels
                     && convolution.harmonic <= MAX_DEGREE
                     && convolution.coupling.len()
                         == input.components() * (2 * convolution.harmonic + 1) * node.components()
                     && convolution.coupling.iter().all(|constant| constant.is_finite())
-                    && convolution.column + node.channels <= outputs
+                    && convolution.column.saturating_add(node.channels) <= outputs
             }
             Operation::Polynomial { inputs, orders } => {
                 let variables: usize = inputs.iter().map(|&input| self.graph[input].components()).sum();
@@ -117,7 +146,7 @@ impl Program {
                 node.degree == 0 && self.shape(*input) == own && activation.scale.is_finite()
             }
             Operation::Gate { input, gates } => self.shape(*input) == own && self.shape(*gates) == (0, node.channels),
-            Operation::Normalise { input, density } => self.shape(*input) == own && self.shape(*density) == (0, 1),
+            Operation::Normalise { input, density, .. } => self.shape(*input) == own && self.shape(*density) == (0, 1),
         };
         require(agrees, "the shapes of two neighbouring layers do not agree")
     }

@@ -9,16 +9,18 @@ mod radial;
 mod size;
 mod weights;
 
+use mlipd_atoms::{Condition, Embedding, EmbeddingBlock};
+
 pub use activation::{Activation, Function};
-pub use radial::{Basis, Envelope, RadialBasis, RadialLayer, Transform, Zbl};
+pub use radial::{Basis, End, Envelope, LayerNorm, Network, RadialBasis, RadialLayer, Transform, Zbl};
 pub(crate) use size::{MAX_DEGREE, MAX_LAYERS, at_most};
 pub use weights::{Kind, Parameter, Strides, Values, Weights};
 
-/// An atom's energy is `reference + shift + scale × (Σ readouts + repulsion)`.
+/// An atom's energy is `reference + Σ reference readouts + shift + scale × (Σ readouts + repulsion)`.
 #[derive(Debug, Clone)]
 pub struct Program {
     /// The family that it came from, for people to read.
-    pub architecture: &'static str,
+    pub architecture: String,
     /// The atomic number of each element index.
     pub elements: Vec<u32>,
     /// The name of each head index.
@@ -31,13 +33,17 @@ pub struct Program {
     pub graph: Graph,
     /// Scalar features of one channel.
     pub readouts: Vec<Feature>,
+    /// The same, for those that depend on no position and count as reference energy.
+    pub reference_readouts: Vec<Feature>,
+    /// The features that users may ask for, each with whether it is even. They need not lead to a readout.
+    pub embeddings: Vec<(Feature, bool)>,
     /// A pair repulsion.
     pub repulsion: Option<Zbl>,
     /// One number for each [`Kind`]; 1 if absent.
     pub scale: Option<Weights>,
     /// One number for each [`Kind`]; 0 if absent.
     pub shift: Option<Weights>,
-    /// The energy of an isolated atom of each [`Kind`]; 0 if absent.
+    /// The reference energy of each [`Kind`]; 0 if absent.
     pub reference: Option<Weights>,
 }
 
@@ -46,8 +52,8 @@ pub struct Program {
 pub struct Graph {
     /// What [`Weights::parameter`] indexes.
     pub parameters: Vec<Parameter>,
-    /// Functions of the radial basis, each a stack of dense layers.
-    pub networks: Vec<Vec<RadialLayer>>,
+    /// Functions of the radial basis.
+    pub networks: Vec<Network>,
     /// What a [`Feature`] indexes.
     pub nodes: Vec<Node>,
 }
@@ -73,6 +79,14 @@ pub struct Node {
 pub enum Operation {
     /// The scalar 1. An embedding or a bias is a linear map of it.
     One,
+    /// The structure's charge or spin. With `first` it is one-hot, and channel c stands for the value `first + c`.
+    /// Without, it is the number itself, in one channel.
+    Condition {
+        condition: Condition,
+        first: Option<i32>,
+    },
+    /// Features of one shape, added up.
+    Sum(Vec<Feature>),
     /// A sum of maps that mix channels and leave components alone.
     Linear(Vec<Term>),
     Convolution(Convolution),
@@ -91,10 +105,11 @@ pub enum Operation {
         input: Feature,
         gates: Feature,
     },
-    /// `input / (1 + density)`, where `density` is one scalar.
+    /// `input / (offset + density)`, where `density` is one scalar.
     Normalise {
         input: Feature,
         density: Feature,
+        offset: f64,
     },
 }
 
@@ -143,11 +158,35 @@ pub struct PolynomialTerm {
     pub constant: f64,
 }
 
+/// [`Program::scale`], [`Program::shift`] and [`Program::reference`] for one kind of atom.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Rescaling {
+    pub scale: f64,
+    pub shift: f64,
+    pub reference: f64,
+}
+
 impl Program {
-    /// The `scale` of an atom's energy, and its `reference + shift`.
-    pub fn rescaling(&self, kind: Kind) -> (f64, f64) {
-        let number = |weights: Option<Weights>| weights.map(|weights| self.graph.matrix(&weights, kind)[0]);
-        (number(self.scale).unwrap_or(1.0), number(self.reference).unwrap_or(0.0) + number(self.shift).unwrap_or(0.0))
+    /// The constants of an atom's energy.
+    pub fn rescaling(&self, kind: Kind) -> Rescaling {
+        let number = |weights: Option<Weights>, default| {
+            weights.map_or(default, |one| one.scale * self.graph.parameters[one.parameter].values.get(one.start(kind)))
+        };
+        Rescaling {
+            scale: number(self.scale, 1.0),
+            shift: number(self.shift, 0.0),
+            reference: number(self.reference, 0.0),
+        }
+    }
+
+    /// The layout of its embeddings.
+    pub fn embedding(&self) -> Embedding {
+        let block = |&(feature, even): &(Feature, bool)| {
+            let Node { degree, channels, .. } = self.graph[feature];
+            EmbeddingBlock { channels, degree, even }
+        };
+        Embedding(self.embeddings.iter().map(block).collect())
     }
 }
 
@@ -162,11 +201,11 @@ impl Operation {
     /// The features that it reads.
     pub fn inputs(&self) -> Vec<Feature> {
         match self {
-            Self::One => Vec::new(),
+            Self::One | Self::Condition { .. } => Vec::new(),
             Self::Linear(terms) => terms.iter().map(|term| term.input).collect(),
             Self::Convolution(Convolution { input, .. }) | Self::Activation { input, .. } => vec![*input],
-            Self::Polynomial { inputs, .. } => inputs.clone(),
-            Self::Gate { input, gates: other } | Self::Normalise { input, density: other } => vec![*input, *other],
+            Self::Polynomial { inputs, .. } | Self::Sum(inputs) => inputs.clone(),
+            Self::Gate { input, gates: other } | Self::Normalise { input, density: other, .. } => vec![*input, *other],
         }
     }
 }
@@ -203,8 +242,8 @@ impl Graph {
     }
 
     /// Adds a radial network, and returns its index.
-    pub(crate) fn add_network(&mut self, layers: Vec<RadialLayer>) -> usize {
-        self.networks.push(layers);
+    pub(crate) fn add_network(&mut self, network: impl Into<Network>) -> usize {
+        self.networks.push(network.into());
         self.networks.len() - 1
     }
 

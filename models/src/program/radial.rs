@@ -2,7 +2,7 @@
 
 use super::{Activation, Weights};
 
-/// `envelope(r) × basis(transform(r))`
+/// `basis(transform(r))`, and the envelope that goes with it.
 #[derive(Debug, Clone)]
 pub struct RadialBasis {
     /// Makes the basis depend on the two elements.
@@ -13,6 +13,8 @@ pub struct RadialBasis {
     pub basis: Basis,
     /// Takes them to zero at the cutoff.
     pub envelope: Envelope,
+    /// Whether the envelope multiplies the networks' outputs, and not their inputs.
+    pub envelope_last: bool,
 }
 
 /// A change of the distance by the pair's radii R.
@@ -59,12 +61,64 @@ pub enum Envelope {
     Xplor { start: f64 },
 }
 
-/// One dense layer of a radial network.
+/// Dense layers on the radial basis.
+#[derive(Debug, Clone)]
+pub struct Network {
+    /// The first reads the basis.
+    pub layers: Vec<RadialLayer>,
+    /// What the first layer also reads of the centre and of the neighbour. It is then no function of r alone, and
+    /// differs between the two directions of a pair.
+    pub ends: Option<[End; 2]>,
+}
+
+/// `embedding × weights` is added to the sums of a network's first layer.
+#[derive(Debug, Clone, Copy)]
+pub struct End {
+    /// One row for each element.
+    pub embedding: Weights,
+    /// Its rows of the layer.
+    pub weights: Weights,
+}
+
+impl From<Vec<RadialLayer>> for Network {
+    fn from(layers: Vec<RadialLayer>) -> Self {
+        Self { layers, ends: None }
+    }
+}
+
+impl Network {
+    /// How many functions it gives.
+    pub fn outputs(&self) -> usize {
+        self.layers.last().map_or(0, |layer| layer.weights.columns)
+    }
+}
+
+/// `activation(norm(input × weights + bias))`
 #[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct RadialLayer {
     pub weights: Weights,
+    /// One row.
+    pub bias: Option<Weights>,
+    pub norm: Option<LayerNorm>,
     pub activation: Option<Activation>,
+}
+
+impl RadialLayer {
+    /// With no bias and no normalisation.
+    pub(crate) fn new(weights: Weights, activation: Option<Activation>) -> Self {
+        Self { weights, bias: None, norm: None, activation }
+    }
+}
+
+/// `gain × (x − mean) / √(variance + epsilon) + bias` over a layer's outputs (Ba, Kiros and Hinton, 2016).
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct LayerNorm {
+    /// One row, as is the bias.
+    pub gain: Weights,
+    pub bias: Weights,
+    pub epsilon: f64,
 }
 
 /// The screened nuclear repulsion of Ziegler, Biersack and Littmark, shared equally by the two atoms.

@@ -41,7 +41,7 @@ impl Program {
         self.graph.check_length()?;
         at_most(MAX_HEADS, self.heads.len(), "heads")?;
         at_most(MAX_BASIS, self.basis.basis.count(), "radial basis functions")?;
-        for layer in self.graph.networks.iter().flatten() {
+        for layer in self.graph.networks.iter().flat_map(|network| &network.layers) {
             at_most(MAX_CHANNELS, layer.weights.columns, "outputs in one layer of a radial network")?;
         }
         let (mut width, mut coefficients) = (0, 0);

@@ -50,15 +50,16 @@ pub struct Kind {
 }
 
 /// How far each index moves through a parameter. With 0, the index makes no difference.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Strides {
     pub head: usize,
     pub element: usize,
     pub row: usize,
+    pub column: usize,
 }
 
-/// A matrix for each [`Kind`]: `scale` times a strided part of a parameter. Columns are contiguous.
+/// A matrix for each [`Kind`]: `scale` times a strided part of a parameter.
 #[derive(Debug, Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Weights {
@@ -76,7 +77,7 @@ impl Weights {
         Self {
             parameter,
             offset: 0,
-            strides: Strides { row: columns, ..Strides::default() },
+            strides: Strides { head: 0, element: 0, row: columns, column: 1 },
             rows,
             columns,
             scale: 1.0,
@@ -90,7 +91,13 @@ impl Weights {
 
     /// `count` columns from `first`.
     pub(crate) fn columns(self, first: usize, count: usize) -> Self {
-        Self { offset: self.offset + first, columns: count, ..self }
+        Self { offset: self.offset + first * self.strides.column, columns: count, ..self }
+    }
+
+    /// For a parameter that is stored as `[output][input]`.
+    pub(crate) fn transposed(self) -> Self {
+        let strides = Strides { row: self.strides.column, column: self.strides.row, ..self.strides };
+        Self { strides, rows: self.columns, columns: self.rows, ..self }
     }
 
     pub(crate) fn scaled(self, factor: f64) -> Self {
@@ -105,16 +112,21 @@ impl Weights {
         Self { strides: Strides { element, ..self.strides }, ..self }
     }
 
-    /// Where a row starts in the parameter.
-    pub fn row_start(&self, kind: Kind, row: usize) -> usize {
-        self.offset + kind.head * self.strides.head + kind.element * self.strides.element + row * self.strides.row
+    /// Where a kind's matrix starts in the parameter.
+    pub fn start(&self, kind: Kind) -> usize {
+        self.offset + kind.head * self.strides.head + kind.element * self.strides.element
+    }
+
+    /// Where each entry of a kind's matrix lies in the parameter, row by row.
+    pub fn entries(&self, kind: Kind) -> impl Iterator<Item = usize> + use<> {
+        let (start, Self { strides, rows, columns, .. }) = (self.start(kind), *self);
+        (0..rows)
+            .flat_map(move |row| (0..columns).map(move |column| start + row * strides.row + column * strides.column))
     }
 
     pub(super) fn read(&self, values: &Values, kind: Kind) -> Vec<f64> {
         let mut matrix = Vec::with_capacity(self.rows * self.columns);
-        for start in (0..self.rows).map(|row| self.row_start(kind, row)) {
-            matrix.extend((start..start + self.columns).map(|index| self.scale * values.get(index)));
-        }
+        self.entries(kind).for_each(|index| matrix.push(self.scale * values.get(index)));
         matrix
     }
 }

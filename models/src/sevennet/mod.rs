@@ -30,33 +30,39 @@ pub(crate) fn lower(root: &Value) -> Result<Program> {
     let one = graph.push(0, 1, Operation::One);
     let frequencies = graph.add_row(state.take("edge_embedding.basis_function.coeffs")?);
     let basis = Basis::Bessel { frequencies, prefactor: 2.0 / cutoff };
-    let basis = RadialBasis { transform: None, radii: Vec::new(), basis, envelope: config.envelope()? };
+    let basis =
+        RadialBasis { transform: None, radii: Vec::new(), basis, envelope: config.envelope()?, envelope_last: false };
 
     let irreps = config.irreps()?;
     let mut lowering = Lowering { config, state, graph, one, elements: elements.len(), heads: heads.len() };
     let embedded =
         lowering.linear("onehot_to_feature_x", vec![Input::Element], &irreps[0], Some("use_modal_node_embedding"))?;
     let mut features = lowering.finish(&irreps[0], embedded);
+    let mut embeddings = Vec::new();
     for (layer, outputs) in irreps[1..].iter().enumerate() {
         features = lowering.layer(layer, &features, outputs, layer + 2 == irreps.len())?;
+        embeddings.extend(features.iter().map(|&(irrep, feature)| (feature, irrep.even)));
         lowering.graph.check_length()?;
     }
     let readouts = vec![lowering.readout(&features)?];
-    let (scale, shift) = (Some(lowering.rescaling("scale")?), Some(lowering.rescaling("shift")?));
+    // The shift is all that SevenNet has of reference energies.
+    let (scale, reference) = (Some(lowering.rescaling("scale")?), Some(lowering.rescaling("shift")?));
     lowering.state.finish()?;
     let graph = lowering.graph;
     Ok(Program {
-        architecture: "SevenNet",
+        architecture: "SevenNet".to_owned(),
         elements,
         heads,
         cutoff,
         basis,
         graph,
         readouts,
+        reference_readouts: Vec::new(),
+        embeddings,
         repulsion: None,
         scale,
-        shift,
-        reference: None,
+        shift: None,
+        reference,
     })
 }
 
@@ -200,7 +206,7 @@ impl Lowering<'_> {
             let weights =
                 Weights::matrix(self.graph.add_parameter(weight), rows, columns).scaled((rows as f64).sqrt().recip());
             let hidden = self.state.has(&key(layers.len() + 1));
-            layers.push(RadialLayer { weights, activation: hidden.then_some(activation) });
+            layers.push(RadialLayer::new(weights, hidden.then_some(activation)));
             at_most(MAX_LAYERS, layers.len(), &format!("layers or more in {name}"))?;
             if !hidden {
                 return Ok(layers);
@@ -214,7 +220,7 @@ impl Lowering<'_> {
         };
         if self.config.flag("readout_as_fcn", false)? {
             let activation = self.config.activation("readout_fcn_activation", "relu")?;
-            for RadialLayer { weights, activation } in self.network("readout_FCN.fcn", activation)? {
+            for RadialLayer { weights, activation, .. } in self.network("readout_FCN.fcn", activation)? {
                 let input =
                     self.graph.push(0, weights.columns, Operation::Linear(vec![Term { input: feature, weights }]));
                 feature = activation.map_or(input, |activation| {
