@@ -11,6 +11,7 @@ mod neighbours;
 mod output;
 mod potential;
 mod structure;
+mod sums;
 pub mod vector;
 
 pub use card::{Card, CardError, Precision};
@@ -19,3 +20,4 @@ pub use neighbours::{Neighbour, NeighbourError, NeighbourList, estimate_edges};
 pub use output::{Array, Output, Outputs};
 pub use potential::{DeviceError, Potential, Prediction, System};
 pub use structure::{Cell, Condition, Structure, StructureError};
+pub use sums::{AtomEnergy, Sums};
