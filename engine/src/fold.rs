@@ -10,11 +10,24 @@ pub(crate) struct Map {
     pub products: Vec<Vec<Weights>>,
 }
 
+/// What a program is run for. Each has its own plan, so asking for embeddings changes no bit of a force.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    /// The energy and its derivatives.
+    Forces,
+    /// The embeddings alone.
+    Embeddings,
+}
+
 /// A program whose linear operations are each replaced by a sum of [`Map`]s with distinct inputs.
 pub(crate) struct Folded<'a> {
     pub program: &'a Program,
+    /// The features that leave the executor, each with the first column of an atom's results that it is added to.
+    pub results: Vec<(Feature, usize)>,
+    /// The columns: [`Readouts`](crate::reduce::Readouts), or an embedding.
+    pub columns: usize,
     maps: Vec<Vec<Map>>,
-    /// Whether the energy depends on each node.
+    /// Whether a result depends on each node.
     live: Vec<bool>,
     stages: Vec<usize>,
 }
@@ -27,11 +40,21 @@ fn merge(maps: &mut Vec<Map>, map: Map) {
 }
 
 impl<'a> Folded<'a> {
-    pub fn new(program: &'a Program) -> Self {
-        let nodes = &program.graph.nodes;
-        let count = nodes.len();
-        let mut folded =
-            Self { program, maps: vec![Vec::new(); count], live: vec![false; count], stages: vec![0; count] };
+    pub fn new(program: &'a Program, goal: Goal) -> Self {
+        let (nodes, mut results, mut columns) = (&program.graph.nodes, Vec::new(), 0);
+        if goal == Goal::Forces {
+            for readouts in [&program.readouts, &program.reference_readouts] {
+                results.extend(readouts.iter().map(|&readout| (readout, columns)));
+                columns += 1;
+            }
+        } else {
+            for &(feature, _) in &program.embeddings {
+                results.push((feature, columns));
+                columns += nodes[feature.0].components() * nodes[feature.0].channels;
+            }
+        }
+        let (maps, live, stages) = (vec![Vec::new(); nodes.len()], vec![false; nodes.len()], vec![0; nodes.len()]);
+        let mut folded = Self { program, results, columns, maps, live, stages };
         for (node, maps) in nodes.iter().zip(&mut folded.maps) {
             if let Operation::Linear(terms) = &node.operation {
                 for term in terms {
@@ -42,7 +65,7 @@ impl<'a> Folded<'a> {
         // From the last to the first, so that a narrow readout is pulled as far forward as it can go.
         for feature in (0..nodes.len()).rev().map(Feature) {
             let users = folded.users(feature);
-            if program.readouts.contains(&feature) || !(users.is_empty() || folded.inline(feature, &users)) {
+            if folded.is_result(feature) || !(users.is_empty() || folded.inline(feature, &users)) {
                 folded.live[feature.0] = true;
             }
         }
@@ -52,6 +75,10 @@ impl<'a> Folded<'a> {
             folded.stages[feature.0] = latest.unwrap_or(0) + usize::from(convolves);
         }
         folded
+    }
+
+    pub fn is_result(&self, feature: Feature) -> bool {
+        self.results.iter().any(|&(result, _)| result == feature)
     }
 
     /// The number of convolutions on the longest way to a feature.
@@ -67,7 +94,7 @@ impl<'a> Folded<'a> {
         self.features().filter(move |&feature| self.stage(feature) == stage)
     }
 
-    /// The features that the energy depends on, each after its inputs.
+    /// The features that a result depends on, each after its inputs.
     pub fn features(&self) -> impl DoubleEndedIterator<Item = Feature> {
         (0..self.live.len()).filter(|&index| self.live[index]).map(Feature)
     }
@@ -97,7 +124,7 @@ impl<'a> Folded<'a> {
             let [embedding] = self.maps(path.input) else { return None };
             let possible = matches!(graph[embedding.input].operation, Operation::One)
                 && self.users(map.input) == [feature]
-                && !self.program.readouts.contains(&map.input);
+                && !self.is_result(map.input);
             // The convolution then has the channels of the map's output.
             (possible && graph[feature].channels <= graph[map.input].channels).then_some((map, embedding))
         })

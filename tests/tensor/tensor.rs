@@ -7,7 +7,7 @@ use burn_autodiff::Autodiff;
 use burn_flex::Flex;
 use burn_tensor::backend::Backend;
 use burn_tensor::{DType, Tensor};
-use mlipd_atoms::{Cell, NeighbourList, Potential, Precision, Structure, System};
+use mlipd_atoms::{Cell, Condition, NeighbourList, Potential, Precision, Structure, System};
 use mlipd_engine::cpu::{self, InstructionSet};
 use mlipd_engine::tensor::Executor;
 use mlipd_models::Program;
@@ -27,9 +27,13 @@ fn open(path: &Path) -> (Arc<Program>, Vec<Value>, Vec<System>) {
         let vectors = from_value(row["cell"].clone()).unwrap_or_default();
         let cell = Cell::new(vectors, from_value(row["pbc"].clone()).unwrap()).unwrap();
         let (numbers, positions) = (from_value(row["numbers"].clone()), from_value(row["positions"].clone()));
-        let structure = Structure::new(numbers.unwrap(), positions.unwrap(), cell).unwrap();
+        let mut structure = Structure::new(numbers.unwrap(), positions.unwrap(), cell).unwrap();
+        for condition in Condition::ALL {
+            structure = structure.with_condition(condition, row[condition.name()].as_f64()).unwrap();
+        }
         let neighbours = NeighbourList::new(&structure, program.cutoff, usize::MAX).unwrap();
-        System { structure, neighbours, head: program.heads.iter().position(|head| row["head"] == **head).unwrap_or(0) }
+        let head = program.heads.iter().position(|head| row["head"] == **head).unwrap_or(0);
+        System { structure, neighbours, head, outputs: Default::default() }
     };
     let batch = rows.iter().map(system).collect();
     (Arc::new(program), rows, batch)

@@ -69,7 +69,7 @@ fn engine(structures: &[Structure], model: &str) -> anyhow::Result<Value> {
     let potential = cpu::potential(program.clone(), Precision::Float32, InstructionSet::best());
     let system = |structure: &Structure| {
         let neighbours = NeighbourList::new(structure, program.cutoff, usize::MAX).expect("a sound structure");
-        System { structure: structure.clone(), neighbours, head: 0 }
+        System { structure: structure.clone(), neighbours, head: 0, outputs: Default::default() }
     };
     let seconds = repeat(Duration::from_secs(1), || {
         let batch: Vec<_> = structures.par_iter().map(system).collect();

@@ -90,11 +90,9 @@ impl<'a, T: Real> Builder<'a, T> {
         for feature in self.folded.in_stage(stage).rev() {
             self.value(feature);
         }
-        for &readout in &self.folded.program.readouts {
-            if self.folded.stage(readout) == stage {
-                let value = self.value(readout);
-                self.push(Action::Readout, vec![value], vec![]);
-            }
+        for &(result, column) in folded.results.iter().filter(|&&(result, _)| folded.stage(result) == stage) {
+            let (value, channels) = (self.value(result), folded.program.graph[result].channels);
+            self.push(Action::Export { column, channels }, vec![value], vec![]);
         }
     }
 
@@ -118,7 +116,15 @@ impl<'a, T: Real> Builder<'a, T> {
                 }
                 return self.sum(feature, Part::Value);
             }
+            Operation::Sum(inputs) => {
+                for &input in inputs {
+                    let reads = vec![self.value(input)];
+                    self.push_to((feature, Part::Value), reads, Action::Copy);
+                }
+                return self.sum(feature, Part::Value);
+            }
             Operation::One => Action::One,
+            &Operation::Condition { condition, first } => Action::Condition(condition, first),
             Operation::Convolution(path) => match self.convolutions.kernel(feature) {
                 Kernel::Path(path) => Action::Convolve(path.clone()),
                 Kernel::Bundle(bundle, members) => {
@@ -135,7 +141,7 @@ impl<'a, T: Real> Builder<'a, T> {
             }
             Operation::Activation { activation, .. } => Action::Activate(*activation),
             Operation::Gate { .. } => Action::Multiply(Store::Overwrite),
-            Operation::Normalise { .. } => Action::Normalise(Store::Overwrite),
+            Operation::Normalise { offset, .. } => Action::Normalise(T::from_f64(*offset), Store::Overwrite),
         };
         let reads = self.folded.inputs(feature).into_iter().map(|input| self.value(input)).collect();
         let array = self.target(feature, Part::Value).0;
@@ -166,7 +172,12 @@ impl<'a, T: Real> Builder<'a, T> {
     fn backward(&mut self, feature: Feature) {
         let (program, gradient) = (self.folded.program, self.arrays[&(feature, Part::Gradient)]);
         match program.graph[feature].operation {
-            Operation::One => {}
+            Operation::One | Operation::Condition { .. } => {}
+            Operation::Sum(ref inputs) => {
+                for &input in inputs {
+                    self.push_to((input, Part::Gradient), vec![gradient], Action::Copy);
+                }
+            }
             Operation::Linear(_) => {
                 if let Some((map, _)) = self.folded.absorbed(feature) {
                     self.arrays.insert((map.input, Part::Gradient), gradient);
@@ -213,11 +224,14 @@ impl<'a, T: Real> Builder<'a, T> {
                 let writes = vec![self.sum(gates, Part::Gradient)];
                 self.push(Action::Contract, vec![gradient, x], writes);
             }
-            Operation::Normalise { input, density } => {
-                let [y, divisor] = [feature, density].map(|feature| self.value(feature));
-                self.push_to((input, Part::Gradient), vec![gradient, divisor], Action::Normalise);
+            Operation::Normalise { input, density, offset } => {
+                let ([y, divisor], offset) =
+                    ([feature, density].map(|feature| self.value(feature)), T::from_f64(offset));
+                self.push_to((input, Part::Gradient), vec![gradient, divisor], |store| {
+                    Action::Normalise(offset, store)
+                });
                 let writes = vec![self.sum(density, Part::Gradient)];
-                self.push(Action::DensityBackward, vec![gradient, y, divisor], writes);
+                self.push(Action::DensityBackward(offset), vec![gradient, y, divisor], writes);
             }
         }
     }

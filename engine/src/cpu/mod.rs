@@ -23,25 +23,29 @@ use mlipd_models::Program;
 
 use self::plan::Plan;
 use self::workspace::Workspace;
+pub use crate::fold::Goal;
 use crate::lock;
 use crate::radial::Table;
 use crate::rows::{Team, tiles};
 
 /// A potential that runs `program` on rayon's current pool.
 pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
-    let ([potential], _) = potentials(program, precision, isa);
+    let ([potential], _) = potentials(program, precision, isa, Goal::Forces);
     potential
 }
 
 /// Several that share their weights and tables, and each have working memory of their own.
+///
+/// For [`Goal::Embeddings`], a prediction holds nothing but its arrays.
 pub fn potentials<const N: usize>(
     program: Arc<Program>,
     precision: Precision,
     isa: InstructionSet,
+    goal: Goal,
 ) -> ([Box<dyn Potential>; N], Footprint) {
     match precision {
-        Precision::Float32 => Executor::<f32>::several(program, isa),
-        Precision::Float64 => Executor::<f64>::several(program, isa),
+        Precision::Float32 => Executor::<f32>::several(Plan::new(program, isa, goal)),
+        Precision::Float64 => Executor::<f64>::several(Plan::new(program, isa, goal)),
     }
 }
 
@@ -82,7 +86,7 @@ impl<T: Real> Potential for Executor<T> {
             _ => rayon::scope(|_| self.run(&plan, batch, threads)),
         };
         if Table::too_large(plan.layers.iter().map(|layer| &layer.table)) {
-            *lock(&self.plan) = Arc::new(Plan::new(plan.program.clone(), plan.isa));
+            *lock(&self.plan) = Arc::new(Plan::new(plan.program.clone(), plan.isa, plan.goal));
         }
         Ok(predictions)
     }
@@ -94,8 +98,7 @@ impl<T: Real> Potential for Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn several<const N: usize>(program: Arc<Program>, isa: InstructionSet) -> ([Box<dyn Potential>; N], Footprint) {
-        let plan = Plan::<T>::new(program, isa);
+    fn several<const N: usize>(plan: Plan<T>) -> ([Box<dyn Potential>; N], Footprint) {
         let (footprint, plan) = (Workspace::footprint(&plan), Arc::new(Mutex::new(Arc::new(plan))));
         (std::array::from_fn(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _), footprint)
     }

@@ -12,12 +12,15 @@ use super::builder::Builder;
 use super::convolutions::Convolutions;
 use super::slots::Slots;
 use super::step::Step;
-use crate::fold::Folded;
+use crate::fold::{Folded, Goal};
 use crate::radial::{Domain, Functions, Table};
 
 pub(super) struct Plan<T> {
     pub program: Arc<Program>,
     pub isa: InstructionSet,
+    pub goal: Goal,
+    /// The numbers that an atom gives.
+    pub columns: usize,
     pub domain: Arc<Domain>,
     /// For each stage after the first.
     pub layers: Vec<Layer<T>>,
@@ -38,9 +41,9 @@ pub(super) struct Phase<T> {
 }
 
 impl<T: Real> Plan<T> {
-    pub fn new(program: Arc<Program>, isa: InstructionSet) -> Self {
+    pub fn new(program: Arc<Program>, isa: InstructionSet, goal: Goal) -> Self {
         let tolerance = Table::<T>::TOLERANCE;
-        let (folded, mut convolutions) = (Folded::new(&program), Convolutions::default());
+        let (folded, mut convolutions) = (Folded::new(&program, goal), Convolutions::default());
         let (domain, last) = (Arc::new(Domain::new(&program, tolerance / 4.0)), folded.last_stage());
         let mut layers = Vec::new();
         for stage in 1..=last {
@@ -54,17 +57,17 @@ impl<T: Real> Plan<T> {
             |builder: &mut Builder<T>, layer| phases.push(Phase { layer, steps: std::mem::take(&mut builder.steps) });
         for stage in 0..=last {
             builder.forward_stage(stage);
-            if stage == last {
+            if stage == last && goal == Goal::Forces {
                 builder.backward_stage(stage, false);
             }
             finish(&mut builder, stage.checked_sub(1).map(|layer| (layer, Pass::Forward)));
         }
-        for stage in (1..=last).rev() {
+        for stage in (1..=last).rev().filter(|_| goal == Goal::Forces) {
             builder.backward_stage(stage, true);
             builder.backward_stage(stage - 1, false);
             finish(&mut builder, Some((stage - 1, Pass::Backward)));
         }
-        let slots = Slots::assign(&mut phases, &builder.widths);
-        Self { program, isa, domain, layers, phases, slots }
+        let (slots, columns) = (Slots::assign(&mut phases, &builder.widths), folded.columns);
+        Self { program, isa, goal, columns, domain, layers, phases, slots }
     }
 }

@@ -3,13 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use mlipd_atoms::Condition;
 use mlipd_kernels::cpu::{Bundle, Edges, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
 use mlipd_models::Program;
 use mlipd_models::program::{Activation, Function};
 
 use super::arrays::Arrays;
 use crate::per_kind::{LinearMap, Polynomial};
-use crate::rows::Run;
+use crate::rows::{Rows, Run};
 
 #[derive(Debug)]
 pub(super) struct Step<T> {
@@ -25,8 +26,12 @@ pub(super) enum Action<T> {
     Fill(T),
     /// `→ y`
     One,
-    /// `y →`, into the atoms' energies.
-    Readout,
+    /// `→ y`, one-hot from a first value, or the number itself.
+    Condition(Condition, Option<i32>),
+    /// `y →`, added to the atoms' results from a column on, as `[channel][component]`.
+    Export { column: usize, channels: usize },
+    /// `x → x`
+    Copy(Store),
     /// `→ +g(y)` of a readout, which is the program's scale.
     Seed,
     /// `x → y`
@@ -51,19 +56,22 @@ pub(super) enum Action<T> {
     Multiply(Store),
     /// `a, b → +Σₘ a b`
     Contract,
-    /// `x, density → x / (1 + density)`
-    Normalise(Store),
+    /// `x, density → x / (offset + density)`
+    Normalise(T, Store),
     /// `g(y), y, density → +g(density)`
-    DensityBackward,
+    DensityBackward(T),
 }
 
 /// What a step needs of its tile, besides arrays.
 pub(super) struct Context<'a, T> {
     pub program: &'a Program,
     pub isa: InstructionSet,
+    /// The batch's rows, and which are the tile's.
+    pub all: &'a Rows<T>,
+    pub rows: Range<usize>,
     pub runs: &'a [Run],
     pub edges: Option<Edges<'a, T>>,
-    pub energies: &'a mut [f64],
+    pub results: &'a mut [f64],
 }
 
 impl<'a, T: Real> Context<'a, T> {
@@ -73,7 +81,7 @@ impl<'a, T: Real> Context<'a, T> {
 
     /// Where some of the tile's atoms lie in an array.
     fn part(&self, array: &[T], atoms: &Range<usize>) -> Range<usize> {
-        let width = array.len() / self.energies.len();
+        let width = array.len() / self.rows.len();
         atoms.start * width..atoms.end * width
     }
 
@@ -93,7 +101,7 @@ impl<T: Real> Step<T> {
     }
 
     fn apply(&self, context: &mut Context<T>, arrays: &Arrays<T>, outputs: &mut [&mut [T]]) {
-        let (program, isa, atoms, line) = (context.program, context.isa, context.energies.len(), padded::<T>(1));
+        let (program, isa, atoms, line) = (context.program, context.isa, context.rows.len(), padded::<T>(1));
         let read = |index: usize| arrays.rows(self.reads[index]);
         match &self.action {
             Action::Fill(value) => outputs[0].fill(*value),
@@ -101,12 +109,29 @@ impl<T: Real> Step<T> {
                 outputs[0].fill(T::zero());
                 outputs[0].iter_mut().step_by(line).for_each(|value| *value = T::one());
             }
-            Action::Readout => {
-                context.energies.iter_mut().zip(read(0).chunks(line)).for_each(|(sum, row)| *sum += row[0].as_f64());
+            &Action::Condition(condition, first) => {
+                outputs[0].fill(T::zero());
+                for (output, row) in outputs[0].chunks_mut(outputs[0].len() / atoms).zip(context.rows.clone()) {
+                    match (first, context.all.conditions(row)[condition as usize]) {
+                        (Some(first), value) => output[(value - f64::from(first)) as usize] = T::one(),
+                        (None, value) => output[0] = T::from_f64(value),
+                    }
+                }
             }
+            &Action::Export { column, channels } => {
+                let (columns, width) = (context.results.len() / atoms, read(0).len() / atoms);
+                let components = width / padded::<T>(channels);
+                for (results, feature) in context.results.chunks_mut(columns).zip(read(0).chunks(width)) {
+                    for (component, values) in feature.chunks(padded::<T>(channels)).enumerate() {
+                        let sums = results[column + component..].iter_mut().step_by(components);
+                        sums.zip(&values[..channels]).for_each(|(sum, value)| *sum += value.as_f64());
+                    }
+                }
+            }
+            Action::Copy(store) => elementwise::scale(isa, read(0), &[T::one()], outputs[0], *store),
             Action::Seed => {
                 for run in context.runs {
-                    let scale = T::from_f64(program.rescaling(run.kind).0);
+                    let scale = T::from_f64(program.rescaling(run.kind).scale);
                     context.part_mut(outputs[0], &run.atoms).iter_mut().step_by(line).for_each(|value| *value += scale);
                 }
             }
@@ -152,17 +177,17 @@ impl<T: Real> Step<T> {
             }
             Action::Multiply(store) => elementwise::multiply(isa, atoms, (read(0), read(1)), outputs[0], *store),
             Action::Contract => elementwise::contract_add(isa, atoms, (read(0), read(1)), outputs[0]),
-            Action::Normalise(store) => {
+            Action::Normalise(offset, store) => {
                 let factors: Vec<T> =
-                    read(1).iter().step_by(line).map(|&density| (T::one() + density).recip()).collect();
+                    read(1).iter().step_by(line).map(|&density| (*offset + density).recip()).collect();
                 elementwise::scale(isa, read(0), &factors, outputs[0], *store);
             }
-            Action::DensityBackward => {
+            Action::DensityBackward(offset) => {
                 let overlaps = elementwise::dots(isa, atoms, read(0), read(1));
                 for ((gradient, density), overlap) in
                     outputs[0].chunks_mut(line).zip(read(2).chunks(line)).zip(overlaps)
                 {
-                    gradient[0] -= overlap / (T::one() + density[0]);
+                    gradient[0] -= overlap / (*offset + density[0]);
                 }
             }
         }

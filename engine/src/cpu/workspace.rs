@@ -6,13 +6,13 @@ use std::sync::Mutex;
 use mlipd_atoms::vector::scale;
 use mlipd_atoms::{Neighbour, Prediction, System};
 use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
-use mlipd_models::Program;
 use rayon::prelude::*;
 
 use super::Footprint;
 use super::arrays::{self, Arrays};
 use super::plan::{Phase, Plan};
 use super::step::Context;
+use crate::fold::Goal;
 use crate::radial::Place;
 use crate::rows::{Rows, Team, resize, take, tiles};
 use crate::{lock, reduce};
@@ -33,34 +33,40 @@ struct Scratch<T> {
     offsets: Vec<usize>,
     edges: EdgeScratch<T>,
     untabulated: Buffer<T>,
+    reversed: Vec<Place>,
 }
 
 /// What the phases add up.
 #[derive(Debug, Default)]
 struct Outputs<T> {
-    /// The sum of each row's readouts.
-    energies: Vec<f64>,
+    /// The plan's columns, for each row.
+    results: Vec<f64>,
     /// dE/dv of each edge.
     gradients: Vec<[T; 3]>,
 }
 
 impl<T: Real> Outputs<T> {
-    fn reset(&mut self, rows: &Rows<T>) {
-        resize(&mut self.energies, rows.members.len()).fill(0.0);
+    fn reset(&mut self, rows: &Rows<T>, columns: usize) {
+        resize(&mut self.results, rows.members.len() * columns).fill(0.0);
         resize(&mut self.gradients, rows.places.len()).fill([T::zero(); 3]);
     }
 
     /// The prediction for the batch's system at an index.
-    fn prediction(&self, program: &Program, all: &Rows<T>, (index, system): (usize, &System)) -> Prediction {
-        let edges = all.geometry();
-        reduce::prediction(program, system, |atom, sums| {
+    fn prediction(&self, plan: &Plan<T>, all: &Rows<T>, (index, system): (usize, &System)) -> Prediction {
+        let (edges, results) = (all.geometry(), |row: usize| &self.results[row * plan.columns..][..plan.columns]);
+        if plan.goal == Goal::Embeddings {
+            let rows: Vec<_> = all.of_atoms[index].iter().map(|&row| results(row as usize)).collect();
+            let arrays = plan.program.embedding().outputs(rows.concat(), system.outputs);
+            return Prediction { arrays, ..Prediction::default() };
+        }
+        reduce::prediction(&plan.program, system, |atom, sums| {
             let row = all.of_atoms[index][atom] as usize;
             for edge in edges.offsets[row]..edges.offsets[row + 1] {
                 let vector = scale(edges.directions[edge].map(T::as_f64), edges.lengths[edge]);
                 let neighbour = all.members[edges.neighbours[edge] as usize].atom;
                 sums.add_edge(neighbour, vector, self.gradients[edge].map(T::as_f64));
             }
-            self.energies[row]
+            std::array::from_fn(|column| results(row)[column])
         })
     }
 }
@@ -68,7 +74,7 @@ impl<T: Real> Outputs<T> {
 /// Some rows, with their part of the outputs.
 struct Tile<'a, T> {
     rows: Range<usize>,
-    energies: &'a mut [f64],
+    results: &'a mut [f64],
     gradients: &'a mut [[T; 3]],
 }
 
@@ -78,7 +84,9 @@ impl<T: Real> Workspace<T> {
         const ATOM_BESIDES: usize = 512;
         // A vector that has grown by doubling may be half empty.
         let (listed, row) = (2 * size_of::<Neighbour>(), size_of::<(u32, f64, Place)>() + 2 * size_of::<[T; 3]>());
-        Footprint { atom: ATOM_BESIDES + plan.slots.wide_width() * size_of::<T>(), edge: listed + row }
+        // As they are computed, in the atoms' order, and their invariants.
+        let results = 3 * plan.columns * size_of::<f64>();
+        Footprint { atom: ATOM_BESIDES + results + plan.slots.wide_width() * size_of::<T>(), edge: listed + row }
     }
 
     /// With one thread, it does not call rayon.
@@ -86,10 +94,10 @@ impl<T: Real> Workspace<T> {
         self.team.resize(threads);
         self.scratch.resize_with(threads.max(self.scratch.len()), Mutex::default);
         self.rows.arrange((&plan.program, &plan.domain), batch, &self.team);
-        self.outputs.reset(&self.rows);
+        self.outputs.reset(&self.rows, plan.columns);
         self.wide.reuse(self.rows.members.len() * plan.slots.wide_width());
         plan.phases.iter().for_each(|phase| self.run_phase(plan, phase));
-        let predict = |system| self.outputs.prediction(&plan.program, &self.rows, system);
+        let predict = |system| self.outputs.prediction(plan, &self.rows, system);
         match threads {
             1 => batch.iter().enumerate().map(predict).collect(),
             _ => batch.par_iter().enumerate().map(predict).collect(),
@@ -100,11 +108,14 @@ impl<T: Real> Workspace<T> {
         let Self { team, rows, outputs, wide, scratch } = self;
         let tiles = tiles::cut(&rows.offsets, team.speeds());
         let (shared, own) = arrays::split(wide, &plan.slots, &phase.steps, &tiles);
-        let (mut energies, mut gradients) = (&mut outputs.energies[..], &mut outputs.gradients[..]);
+        let (mut results, mut gradients) = (&mut outputs.results[..], &mut outputs.gradients[..]);
         let items = tiles.into_iter().zip(own).map(|(tile, own)| {
             let (atoms, edges) = (tile.len(), rows.edges(&tile).len());
-            let tile =
-                Tile { rows: tile, energies: take(&mut energies, atoms), gradients: take(&mut gradients, edges) };
+            let tile = Tile {
+                rows: tile,
+                results: take(&mut results, atoms * plan.columns),
+                gradients: take(&mut gradients, edges),
+            };
             (tiles::work(atoms, edges), (tile, own))
         });
         team.race(items, |(tile, own), thread| {
@@ -117,14 +128,20 @@ impl<T: Real> Workspace<T> {
 
 impl<T: Real> Tile<'_, T> {
     fn run(self, (plan, phase): (&Plan<T>, &Phase<T>), all: &Rows<T>, mut arrays: Arrays<T>, scratch: &mut Scratch<T>) {
-        let Scratch { offsets, edges, untabulated } = scratch;
-        let edges = phase.layer.map(|(layer, pass)| {
-            let layer = &plan.layers[layer];
-            let knots = (layer.table.knots(&all.places[all.edges(&self.rows)], untabulated), layer.table.width());
+        let Scratch { offsets, edges, untabulated, reversed } = scratch;
+        let edges = phase.layer.map(|(index, pass)| {
+            let (layer, mut places) = (&plan.layers[index], &all.places[all.edges(&self.rows)]);
+            // After the first layer, an atom goes backward through the messages that it sent.
+            if plan.domain.directed && index > 0 && pass == Pass::Backward {
+                reversed.clear();
+                reversed.extend(places.iter().map(|place| plan.domain.reversed(place)));
+                places = reversed;
+            }
+            let knots = (layer.table.knots(places, untabulated), layer.table.width());
             Edges::new((plan.isa, pass), all.part(&self.rows, offsets), &layer.harmonics, knots, edges)
         });
-        let (runs, energies) = (&all.runs(&self.rows), self.energies);
-        let mut context = Context { program: &plan.program, isa: plan.isa, runs, edges, energies };
+        let (runs, rows, results) = (&all.runs(&self.rows), self.rows, self.results);
+        let mut context = Context { program: &plan.program, isa: plan.isa, all, rows, runs, edges, results };
         for step in &phase.steps {
             step.run(&mut context, &mut arrays);
         }

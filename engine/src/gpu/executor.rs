@@ -143,7 +143,7 @@ impl<T: Real> Potential for Executor<T> {
             reduce::prediction(&self.program, system, |atom, sums| {
                 let own = &results[rows[atom] as usize * self.results.stride..];
                 sums.add_atom(|index| own[index].as_f64());
-                own[Forces::CHANNELS].as_f64()
+                std::array::from_fn(|column| own[Forces::CHANNELS + column].as_f64())
             })
         });
         Ok(predictions.collect())
@@ -162,6 +162,7 @@ impl<T: Real> Potential for Executor<T> {
 fn pack<T: Real>(batch: &[System], rows: &Rows<T>, pieces: &mut Pieces<T>) -> Input<T> {
     let (geometry, members) = (rows.geometry(), rows.members.iter());
     let kinds: Vec<_> = members.map(|member| [member.kind.head, member.kind.element]).collect();
+    let conditions: Vec<_> = (0..kinds.len()).map(|row| rows.conditions(row).map(T::from_f64)).collect();
     let edges = rows.places.iter().enumerate().map(|(edge, place)| {
         let (piece, fraction, rate) = pieces.locate(place);
         let (neighbour, direction, length) =
@@ -173,5 +174,5 @@ fn pack<T: Real>(batch: &[System], rows: &Rows<T>, pieces: &mut Pieces<T>) -> In
         .iter()
         .zip(&rows.of_atoms)
         .flat_map(|(system, rows)| system.neighbours.spatial_order().iter().map(|&atom| rows[atom as usize] as usize));
-    Input::new(&kinds, geometry.offsets, edges, order)
+    Input::new((&kinds, &conditions), geometry.offsets, edges, order)
 }

@@ -6,13 +6,13 @@ use mlipd_models::Program;
 
 use super::builder::{Builder, Layer};
 use super::{arena, schedule};
-use crate::fold::Folded;
+use crate::fold::{Folded, Goal};
 
 pub(super) struct Plan<T> {
     /// Each with its weights.
     pub launches: Vec<(Kernel, Vec<T>)>,
     pub layers: Vec<Layer>,
-    /// Each atom's [sums](mlipd_kernels::gpu::Forces), and then the sum of its readouts.
+    /// Each atom's [sums](mlipd_kernels::gpu::Forces), and then its [`Readouts`](crate::reduce::Readouts).
     pub results: View,
     /// The numbers of a row of the arena.
     pub width: usize,
@@ -20,7 +20,7 @@ pub(super) struct Plan<T> {
 
 impl<T: Real> Plan<T> {
     pub fn new(program: &Program) -> Self {
-        let folded = Folded::new(program);
+        let folded = Folded::new(program, Goal::Forces);
         let Builder { tasks, layers, mut results, .. } = Builder::<T>::build(&folded);
         let mut tasks = schedule::merge(tasks);
         let (offsets, width) = arena::place(tasks.iter_mut().map(|task| &mut task.operation));

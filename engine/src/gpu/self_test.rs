@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use mlipd_atoms::{Cell, NeighbourList, Potential, Precision, Prediction, Structure, System};
+use mlipd_atoms::{Cell, NeighbourList, Outputs, Potential, Precision, Prediction, Structure, System};
 use mlipd_models::Program;
 
 use super::{Gpu, LoadError};
@@ -43,11 +43,18 @@ fn system(program: &Program, cells: usize, atoms: usize, periodic: bool, head: u
     let (known, side) = (&program.elements, SIDE * cells as f64);
     let numbers = (0..atoms).map(|atom| known[if atom % 4 == 3 { known.len() - 1 } else { atom % 4 % known.len() }]);
     let cell = Cell::new([[side, 0.0, 0.0], [0.0, side, 0.0], [0.0, 0.0, side]], [periodic; 3]).expect("it is a cube");
-    let structure =
-        Structure::new(numbers.collect(), sites.enumerate().map(position).collect(), cell).expect("it is finite");
+    let mut structure = Structure::new(numbers.collect(), sites.enumerate().map(position).collect(), cell);
+    for (condition, covered) in program.conditions() {
+        let value = covered.map_or(1, |covered| (atoms as i32).clamp(*covered.start(), *covered.end()));
+        structure = structure.and_then(|structure| structure.with_condition(condition, Some(value.into())));
+    }
+    let (structure, outputs) = (structure.expect("it is finite"), Outputs::default());
     let neighbours = NeighbourList::new(&structure, program.cutoff, usize::MAX);
     // Only a cutoff of dozens of Å finds too many neighbours in the crystal.
-    neighbours.map_or_else(|_| system(program, 1, 8, false, head), |neighbours| System { structure, neighbours, head })
+    neighbours.map_or_else(
+        |_| system(program, 1, 8, false, head),
+        |neighbours| System { structure, neighbours, head, outputs },
+    )
 }
 
 /// The largest difference, with NaN as infinity, and the largest value of the second.

@@ -19,6 +19,7 @@ pub(super) struct Tables<T> {
     serial: u64,
     pub domain: Arc<Domain>,
     pub layers: Vec<Table<T>>,
+    views: Vec<(usize, bool)>,
 }
 
 impl<T: Real> Tables<T> {
@@ -29,7 +30,13 @@ impl<T: Real> Tables<T> {
             let functions = Functions::new(program, InstructionSet::best(), layer.columns.clone(), layer.width);
             Table::new(functions, domain.clone(), Table::<T>::TOLERANCE)
         };
-        Self { serial: SERIAL.fetch_add(1, Relaxed), layers: layers.iter().map(table).collect(), domain }
+        let views = Layer::views(layers.len(), domain.directed);
+        Self { serial: SERIAL.fetch_add(1, Relaxed), layers: layers.iter().map(table).collect(), views, domain }
+    }
+
+    /// Where an edge reads the table of a view.
+    fn seen(&self, reversed: bool, place: &Place) -> Place {
+        if reversed { self.domain.reversed(place) } else { *place }
     }
 }
 
@@ -49,7 +56,12 @@ impl<'a, T: Real> Pieces<'a, T> {
     pub fn new(tables: &'a Tables<T>, places: &[Place]) -> Self {
         let mut seen = vec![false; places.iter().map(|place| place.by_class as usize + 1).max().unwrap_or(0)];
         let firsts = places.iter().filter(|place| !std::mem::replace(&mut seen[place.by_class as usize], true));
-        let fits = |place: &Place| tables.layers.iter().all(|table| table.spline(place).is_some());
+        let fits = |place: &Place| {
+            tables
+                .views
+                .iter()
+                .all(|&(layer, reversed)| tables.layers[layer].spline(&tables.seen(reversed, place)).is_some())
+        };
         let firsts: Vec<Place> = firsts.copied().collect();
         let tabulated: Vec<Place> = firsts.into_par_iter().with_min_len(8).filter(fits).collect();
         let mut indices = vec![None; seen.len()];
@@ -68,8 +80,9 @@ impl<'a, T: Real> Pieces<'a, T> {
         ((self.tabulated.len() + self.exact.len() - 1) as u32, 0.5, 0.5)
     }
 
-    fn splines(&self, layer: usize) -> impl Iterator<Item = (Key, &[T])> {
+    fn splines(&self, (layer, reversed): (usize, bool)) -> impl Iterator<Item = (Key, &[T])> {
         self.tabulated.iter().filter_map(move |place| {
+            let place = &self.tables.seen(reversed, place);
             Some((
                 (self.tables.serial, layer, place.by_class),
                 &self.tables.layers[layer].spline(place)?.coefficients[..],
@@ -79,11 +92,11 @@ impl<'a, T: Real> Pieces<'a, T> {
 
     /// The bytes of the pieces that `resident` does not hold.
     fn missing_bytes(&self, resident: &HashMap<Key, usize>) -> usize {
-        let layers = self.tables.layers.iter().enumerate().map(|(layer, table)| {
-            let missing = self.splines(layer).filter(|(key, _)| !resident.contains_key(key));
-            missing.map(|(_, spline)| spline.len()).sum::<usize>() + self.exact.len() * TERMS * table.width()
-        });
-        layers.sum::<usize>() * size_of::<T>()
+        let Tables { layers, views, .. } = self.tables;
+        let splines = views.iter().flat_map(|&view| self.splines(view));
+        let missing: HashMap<_, _> = splines.filter(|(key, _)| !resident.contains_key(key)).collect();
+        let tangents = views.iter().map(|&(layer, _)| self.exact.len() * TERMS * layers[layer].width());
+        missing.values().map(|spline| spline.len()).chain(tangents).sum::<usize>() * size_of::<T>()
     }
 }
 
@@ -100,7 +113,7 @@ pub(super) struct Resident {
 }
 
 impl Resident {
-    /// Sends the pieces that are missing. Returns the table, and where each piece lies in it as `[layer][piece]`.
+    /// Sends the pieces that are missing. Returns the table, and where each piece lies in it as `[view][piece]`.
     ///
     /// A full table starts again empty: twice as large up to `share` bytes, or as large as this batch needs.
     pub fn hold<T: Real>(
@@ -126,8 +139,9 @@ impl Resident {
             count: numbers / size,
             size,
         };
-        for (layer, table) in pieces.tables.layers.iter().enumerate() {
-            let entries = pieces.splines(layer).map(|(key, spline)| {
+        for &view in &pieces.tables.views {
+            let table = &pieces.tables.layers[view.0];
+            let entries = pieces.splines(view).map(|(key, spline)| {
                 let start = *starts.entry(key).or_insert_with(|| {
                     fresh.extend_from_slice(spline);
                     used += size_of_val(spline);
@@ -138,11 +152,12 @@ impl Resident {
             directory.push(entries.collect::<Vec<_>>());
         }
         // These lie beyond what is kept, where the next pieces will overwrite them.
-        for (table, entries) in pieces.tables.layers.iter().zip(&mut directory) {
+        for (&(layer, reversed), entries) in pieces.tables.views.iter().zip(&mut directory) {
+            let table = &pieces.tables.layers[layer];
             for place in &pieces.exact {
                 let (start, size) = (fresh.len(), TERMS * table.width());
                 fresh.resize(start + size, T::zero());
-                table.tangent(place, &mut fresh[start..]);
+                table.tangent(&pieces.tables.seen(reversed, place), &mut fresh[start..]);
                 entries.push(interval(first + start * size_of::<T>(), size, size));
             }
         }

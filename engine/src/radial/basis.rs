@@ -11,6 +11,12 @@ pub(crate) fn polynomial_envelope(x: Dual, p: f64) -> Dual {
     x.powf(p) * quadratic + 1.0
 }
 
+/// The factor of the networks' inputs, and that of their outputs. One is the envelope, and the other 1.
+pub(crate) fn factors(program: &Program, distance: f64) -> [Dual; 2] {
+    let envelope = envelope(program.basis.envelope, Dual::variable(distance), program.cutoff);
+    if program.basis.envelope_last { [1.0.into(), envelope] } else { [envelope, 1.0.into()] }
+}
+
 fn envelope(envelope: Envelope, r: Dual, cutoff: f64) -> Dual {
     match envelope {
         Envelope::Polynomial { power } => polynomial_envelope(r / cutoff, power),
@@ -53,6 +59,6 @@ pub(crate) fn evaluate(program: &Program, radii: f64, distance: f64) -> Vec<Dual
             pairs.map(|(_, value)| value).take(*count).collect()
         }
     };
-    let factor = envelope(program.basis.envelope, r, program.cutoff);
+    let [factor, _] = factors(program, distance);
     functions.into_iter().map(|function| function * factor).collect()
 }

@@ -15,6 +15,8 @@ const SEGMENT: f64 = 1.4;
 pub(crate) struct Domain {
     elements: usize,
     heads: usize,
+    /// Whether a network reads the elements. Each ordered pair is then a class of its own.
+    pub directed: bool,
     /// For each ordered pair of elements.
     classes: Vec<u32>,
     /// Each class's sum of covalent radii.
@@ -52,9 +54,12 @@ impl Domain {
         let sums: Vec<f64> =
             (0..elements * elements).map(|pair| radius(pair / elements) + radius(pair % elements)).collect();
         let mut radii = sums.clone();
-        radii.sort_by(f64::total_cmp);
-        radii.dedup_by(|later, first| *later - *first < resolution);
-        let classes = sums.iter().map(|sum| radii.partition_point(|first| first <= sum) as u32 - 1).collect();
+        let (directed, mut classes) = (Self::is_directed(program), Vec::from_iter(0..sums.len() as u32));
+        if !directed {
+            radii.sort_by(f64::total_cmp);
+            radii.dedup_by(|later, first| *later - *first < resolution);
+            classes = sums.iter().map(|sum| radii.partition_point(|first| first <= sum) as u32 - 1).collect();
+        }
 
         // A spline cannot follow the jump in the second derivative at the joint of an envelope.
         let joint = match program.basis.envelope {
@@ -69,7 +74,12 @@ impl Domain {
                 bounds.extend((0..count).rev().map(|left| end * (start / end).powf(left as f64 / count as f64)));
             }
         }
-        Self { elements, heads: program.heads.len(), classes, radii, bounds }
+        Self { elements, heads: program.heads.len(), directed, classes, radii, bounds }
+    }
+
+    /// Whether the two directions of a pair have different functions.
+    pub fn is_directed(program: &Program) -> bool {
+        program.graph.networks.iter().any(|network| network.ends.is_some())
     }
 
     fn segments(&self) -> usize {
@@ -93,9 +103,19 @@ impl Domain {
     pub fn place(&self, centre: Kind, neighbour: usize, distance: f64) -> Place {
         let segment = self.bounds[1..self.segments()].iter().filter(|&&bound| bound <= distance).count();
         let (start, end) = (self.bounds[segment], self.bounds[segment + 1]);
+        self.locate(centre, neighbour, segment, (distance - start) / (end - start))
+    }
+
+    /// The place of the same pair from its other end.
+    pub fn reversed(&self, place: &Place) -> Place {
+        let ([centre, neighbour], segment) = (self.piece(place).kinds, place.by_kinds as usize % self.segments());
+        self.locate(neighbour, centre.element, segment, place.fraction)
+    }
+
+    fn locate(&self, centre: Kind, neighbour: usize, segment: usize, fraction: f64) -> Place {
         let pair = centre.element * self.elements + neighbour;
         let [by_class, by_kinds] = [self.classes[pair] as usize, centre.head * self.classes.len() + pair]
             .map(|index| (index * self.segments() + segment) as u32);
-        Place { by_class, by_kinds, fraction: (distance - start) / (end - start) }
+        Place { by_class, by_kinds, fraction }
     }
 }

@@ -1,15 +1,16 @@
-//! The radial networks themselves, with their derivatives, in float64.
+//! The functions that a table stands for, with their derivatives, in float64.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{InstructionSet, Matrix, Store, padded};
+use mlipd_kernels::cpu::{InstructionSet, Store, padded};
 use mlipd_models::Program;
-use mlipd_models::program::{Activation, Kind};
+use mlipd_models::program::Kind;
 
 use super::basis;
 use super::domain::Piece;
+use super::network::Network;
 use crate::per_kind::LinearMap;
 
 /// Some outputs of one network, and where they go in a row of a table.
@@ -32,19 +33,12 @@ pub(crate) struct Mixing {
     pub map: LinearMap<f64>,
 }
 
-#[derive(Debug)]
-struct Layer {
-    matrix: Matrix<f64>,
-    outputs: usize,
-    activation: Option<Activation>,
-}
-
 /// The functions of the distance that one table holds.
 #[derive(Debug)]
 pub(crate) struct Functions {
     program: Arc<Program>,
     isa: InstructionSet,
-    networks: BTreeMap<usize, Vec<Layer>>,
+    networks: BTreeMap<usize, Network>,
     pub(super) columns: Vec<Columns>,
     pub(super) width: usize,
 }
@@ -54,15 +48,7 @@ impl Functions {
     pub fn new(program: &Arc<Program>, isa: InstructionSet, columns: Vec<Columns>, width: usize) -> Self {
         let mut networks = BTreeMap::new();
         for block in &columns {
-            networks.entry(block.network).or_insert_with(|| {
-                let layers = program.graph.networks[block.network].iter().map(|layer| {
-                    let (values, outputs) =
-                        (program.graph.matrix(&layer.weights, Kind::default()), layer.weights.columns);
-                    let matrix = Matrix::new(layer.weights.rows, outputs, |i, o| values[i * outputs + o]);
-                    Layer { matrix, outputs, activation: layer.activation }
-                });
-                layers.collect()
-            });
+            networks.entry(block.network).or_insert_with(|| Network::new(program, block.network));
         }
         Self { program: program.clone(), isa, networks, columns, width }
     }
@@ -81,9 +67,9 @@ impl Functions {
             }
         }
         let mut result = vec![0.0; rows * self.width];
-        for (&network, layers) in &self.networks {
-            let output = layers.iter().fold(input.clone(), |input, layer| layer.apply(self.isa, &input, rows));
-            for block in self.columns.iter().filter(|block| block.network == network) {
+        for (&index, network) in &self.networks {
+            let output = network.evaluate((&self.program, self.isa), piece.kinds, &input, rows);
+            for block in self.columns.iter().filter(|block| block.network == index) {
                 let own = output.chunks(output.len() / rows).map(|row| &row[block.outputs.clone()]);
                 let targets = result.chunks_mut(self.width).map(|row| &mut row[block.in_row.clone()]);
                 let Some(mixing) = &block.mixing else {
@@ -96,9 +82,14 @@ impl Functions {
                 }
             }
         }
-        for row in result.chunks_mut(self.width) {
+        for (&distance, pair) in distances.iter().zip(result.chunks_mut(2 * self.width)) {
+            let ([_, envelope], (values, slopes)) =
+                (basis::factors(&self.program, distance), pair.split_at_mut(self.width));
             for block in &self.columns {
-                row[block.in_row.clone()].iter_mut().for_each(|value| *value *= block.scale);
+                let factor = envelope * block.scale;
+                for (value, slope) in values[block.in_row.clone()].iter_mut().zip(&mut slopes[block.in_row.clone()]) {
+                    (*value, *slope) = (*value * factor.value, *slope * factor.value + *value * factor.slope);
+                }
             }
         }
         result
@@ -126,22 +117,5 @@ impl Functions {
         }
         map.matrix(program, isa, centre).apply(isa, &products, &mut mixed, Store::Overwrite);
         mixed
-    }
-}
-
-impl Layer {
-    fn apply(&self, isa: InstructionSet, input: &[f64], rows: usize) -> Vec<f64> {
-        let stride = padded::<f64>(self.outputs);
-        let mut output = vec![0.0; rows * stride];
-        self.matrix.apply(isa, input, &mut output, Store::Overwrite);
-        if let Some(activation) = self.activation {
-            for (values, slopes) in output.chunks_mut(2 * stride).map(|pair| pair.split_at_mut(stride)) {
-                for (value, slope) in values.iter_mut().zip(slopes).take(self.outputs) {
-                    let (result, derivative) = activation.evaluate(*value);
-                    (*value, *slope) = (result, derivative * *slope);
-                }
-            }
-        }
-        output
     }
 }

@@ -4,6 +4,7 @@ pub(crate) mod basis;
 mod domain;
 mod exact;
 mod fit;
+mod network;
 mod table;
 
 pub(crate) use self::domain::{Domain, Place};

@@ -128,7 +128,7 @@ mod tests {
     /// The worst errors of values and slopes at random distances, relative to the largest value, and the bytes.
     fn errors(checkpoint: &[u8], tolerance: f64) -> (f64, f64, usize) {
         let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
-        let width = program.graph.networks[0].last().unwrap().weights.columns;
+        let width = program.graph.networks[0].outputs();
         let (columns, width) = (
             vec![Columns { network: 0, outputs: 0..width, in_row: 0..width, scale: 1.0, mixing: None }],
             padded::<f64>(width),

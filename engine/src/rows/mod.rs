@@ -7,8 +7,8 @@ pub(crate) mod tiles;
 
 use std::ops::Range;
 
-use mlipd_atoms::System;
 use mlipd_atoms::vector::norm;
+use mlipd_atoms::{Condition, System};
 use mlipd_kernels::cpu::{EdgeGeometry, Real};
 use mlipd_models::Program;
 use mlipd_models::program::Kind;
@@ -37,6 +37,8 @@ pub(crate) struct Rows<T> {
     pub members: Vec<Member>,
     /// For each system, each atom's row.
     pub of_atoms: Vec<Vec<u32>>,
+    /// For each system, by [`Condition`].
+    conditions: Vec<[f64; 2]>,
     /// Where each row's edges begin, and where the last one's end.
     pub offsets: Vec<usize>,
     neighbours: Vec<u32>,
@@ -48,6 +50,8 @@ pub(crate) struct Rows<T> {
 impl<T: Real> Rows<T> {
     /// Gives each atom a row, near those of its neighbours and beside those of its kind, and lists its edges.
     pub fn arrange(&mut self, (program, domain): (&Program, &Domain), batch: &[System], team: &Team) {
+        self.conditions =
+            batch.iter().map(|system| Condition::ALL.map(|each| system.structure.condition(each))).collect();
         self.members.clear();
         for (index, system) in batch.iter().enumerate() {
             self.members.extend(system.neighbours.spatial_order().iter().map(|&atom| {
@@ -74,7 +78,7 @@ impl<T: Real> Rows<T> {
     }
 
     fn list_edges(&mut self, domain: &Domain, batch: &[System], tiles: Vec<Range<usize>>, team: &Team) {
-        let Self { members, of_atoms, offsets, neighbours, directions, lengths, places } = self;
+        let Self { members, of_atoms, offsets, neighbours, directions, lengths, places, .. } = self;
         let edges = offsets[members.len()];
         let (mut neighbours, mut directions) = (resize(neighbours, edges), resize(directions, edges));
         let (mut lengths, mut places) = (resize(lengths, edges), resize(places, edges));
@@ -107,6 +111,11 @@ impl<T: Real> Rows<T> {
                 }
             }
         });
+    }
+
+    /// By [`Condition`].
+    pub fn conditions(&self, row: usize) -> [f64; 2] {
+        self.conditions[self.members[row].system as usize]
     }
 
     pub fn geometry(&self) -> EdgeGeometry<'_, T> {

@@ -1,28 +1,11 @@
-//! The radial networks and the convolution.
+//! The convolution.
 
 use burn_tensor::Tensor;
 use burn_tensor::backend::Backend;
-use mlipd_models::program::{Convolution, Kind, RadialLayer};
+use mlipd_models::program::Convolution;
 
+use super::Place;
 use super::geometry::Geometry;
-use super::{Executor, Place, activation};
-
-/// `[edge, 1, output]` of a network, and its derivative by the distance.
-pub(super) fn radial<B: Backend>(
-    executor: &Executor<B>,
-    layers: &[RadialLayer],
-    geometry: &Geometry<B>,
-) -> [Tensor<B, 3>; 2] {
-    let outputs = layers.iter().fold(geometry.basis.clone(), |inputs, layer| {
-        let matrix = executor.matrices(&layer.weights, &[Kind::default()]).squeeze_dim::<2>(0);
-        let [values, slopes] = inputs.map(|part| part.matmul(matrix.clone()));
-        match layer.activation.map(|function| activation::evaluate(function, &values)) {
-            Some([values, derivatives]) => [values, derivatives * slopes],
-            None => [values, slopes],
-        }
-    });
-    outputs.map(|part| part.unsqueeze_dim(1))
-}
 
 /// The factors of one path's messages.
 pub(super) struct Messages<'a, B: Backend> {

@@ -2,8 +2,8 @@
 
 use burn_tensor::backend::Backend;
 use burn_tensor::{Int, Tensor};
-use mlipd_atoms::System;
 use mlipd_atoms::vector::{Vector, norm};
+use mlipd_atoms::{Condition, System};
 use mlipd_kernels::harmonics::recurrence;
 use mlipd_models::Program;
 use mlipd_models::program::{Kind, Operation};
@@ -17,6 +17,7 @@ use crate::radial::basis;
 pub(super) struct Geometry<B: Backend> {
     /// Of each atom.
     pub kinds: Vec<Kind>,
+    pub conditions: Vec<[f64; 2]>,
     pub centres: Tensor<B, 1, Int>,
     pub neighbours: Tensor<B, 1, Int>,
     /// `[edge, axis]`, from the centre.
@@ -24,6 +25,8 @@ pub(super) struct Geometry<B: Backend> {
     pub directions: Tensor<B, 2>,
     /// `[edge, function]`, and its derivative by the distance.
     pub basis: [Tensor<B, 2>; 2],
+    /// `[edge, 1]`: the factor of the networks' outputs, and its derivative.
+    pub envelope: [Tensor<B, 2>; 2],
     /// `[edge, l² + l + m]`
     pub harmonics: Tensor<B, 2>,
     /// `[edge, l² + l + m, axis]`: their derivatives by the vector.
@@ -32,11 +35,12 @@ pub(super) struct Geometry<B: Backend> {
 
 impl<B: Backend> Geometry<B> {
     pub fn new(program: &Program, batch: &[System], place: &Place<B>) -> Self {
-        let (mut kinds, mut ends, mut vectors) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut kinds, mut conditions, mut ends, mut vectors) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for system in batch {
             let first = kinds.len();
             for atom in 0..system.structure.atoms() {
                 kinds.push(kind_of(program, system, atom));
+                conditions.push(Condition::ALL.map(|condition| system.structure.condition(condition)));
                 ends.extend(system.neighbours.of(atom).iter().map(|other| [first + atom, first + other.atom as usize]));
                 vectors.extend(system.neighbours.of(atom).iter().map(|other| other.vector));
             }
@@ -52,6 +56,7 @@ impl<B: Backend> Geometry<B> {
             .zip(&vectors)
             .flat_map(|(&[a, b], &v)| basis::evaluate(program, radius(a) + radius(b), norm(v)));
         let functions: Vec<Dual> = functions.collect();
+        let envelope: Vec<Dual> = vectors.iter().map(|&vector| basis::factors(program, norm(vector))[1]).collect();
         let angular: Vec<[Dual; 3]> = vectors.iter().flat_map(|&vector| harmonics(vector, degree)).collect();
 
         let (edges, count) = (ends.len() + 1, (degree + 1).pow(2));
@@ -66,9 +71,11 @@ impl<B: Backend> Geometry<B> {
             vectors: padded(&mut vectors.iter().flatten().copied(), 3),
             directions: padded(&mut vectors.iter().flat_map(|&v| v.map(|x| x / norm(v))), 3),
             basis: parts.map(|part| padded(&mut functions.iter().map(part), program.basis.basis.count())),
+            envelope: parts.map(|part| padded(&mut envelope.iter().map(part), 1)),
             harmonics: padded(&mut angular.iter().map(|each| each[0].value), count),
             harmonic_slopes: padded(&mut angular.iter().flatten().map(parts[1]), 3 * count).reshape([edges, count, 3]),
             kinds,
+            conditions,
         }
     }
 }

@@ -9,6 +9,7 @@ mod convolution;
 mod geometry;
 mod pass;
 mod polynomial;
+mod radial;
 mod weights;
 
 use std::sync::Arc;
@@ -34,11 +35,11 @@ pub struct Executor<B: Backend> {
 /// What the network gives each atom of a batch. Reference energies and the repulsion are not in it.
 #[derive(Debug, Clone)]
 pub struct Outputs<B: Backend> {
-    /// The sum of its readouts, before the program's scale.
-    pub readouts: Tensor<B, 1>,
+    /// `[atom, 2]`: the sum of its readouts, before the program's scale, and that of its reference readouts.
+    pub readouts: Tensor<B, 2>,
     /// `[atom, axis]`
     pub forces: Tensor<B, 2>,
-    /// `[atom, 3 × 3]`: `Σ v ⊗ dE/dv` over its edges.
+    /// `[atom, 3 × 3]`: `½ Σ v ⊗ dE/dv` over the edges from it and to it.
     pub virials: Tensor<B, 2>,
 }
 
@@ -98,14 +99,19 @@ impl<B: Backend> Executor<B> {
         let sum = |ends, values| self.place.sum_into(atoms, 0, ends, values);
         let products = geometry.vectors.clone().unsqueeze_dim::<3>(2) * gradients.clone().unsqueeze_dim(1);
         let forces = sum(&geometry.centres, gradients.clone()) - sum(&geometry.neighbours, gradients);
-        Outputs { readouts, forces, virials: sum(&geometry.centres, products.reshape([edges, 9])) }
+        let halves = products.reshape([edges, 9]) / 2.0;
+        Outputs {
+            readouts,
+            forces,
+            virials: sum(&geometry.centres, halves.clone()) + sum(&geometry.neighbours, halves),
+        }
     }
 }
 
 impl<B: Backend> Potential for Executor<B> {
     fn evaluate(&self, batch: &[System], _: usize) -> Result<Vec<Prediction>, DeviceError> {
         let Outputs { readouts, forces, virials } = self.outputs(batch);
-        let joined = Tensor::cat(vec![forces, virials, readouts.unsqueeze_dim(1)], 1);
+        let joined = Tensor::cat(vec![forces, virials, readouts], 1);
         let width = joined.dims()[1];
         let data = joined.try_into_data().map_err(|error| DeviceError::Lost(error.to_string()))?;
         let numbers: Vec<f64> = data.iter().collect();
@@ -114,7 +120,7 @@ impl<B: Backend> Potential for Executor<B> {
             let own: Vec<_> = rows.by_ref().take(system.structure.atoms()).collect();
             reduce::prediction(&self.program, system, |atom, sums| {
                 sums.add_atom(|index| own[atom][index]);
-                own[atom][width - 1]
+                [own[atom][width - 2], own[atom][width - 1]]
             })
         });
         Ok(predictions.collect())

@@ -4,7 +4,7 @@ use burn_tensor::Tensor;
 use burn_tensor::backend::Backend;
 use mlipd_models::program::{Convolution, Feature, Node, Operation, PolynomialOrder};
 
-use super::convolution::{self, Messages};
+use super::convolution::Messages;
 use super::geometry::Geometry;
 use super::polynomial::Terms;
 use super::{Executor, activation};
@@ -21,19 +21,19 @@ pub(super) struct Pass<'a, B: Backend> {
 impl<'a, B: Backend> Pass<'a, B> {
     pub fn new(executor: &'a Executor<B>, geometry: &'a Geometry<B>) -> Self {
         let networks = executor.program.graph.networks.iter();
-        let radial = networks.map(|layers| convolution::radial(executor, layers, geometry)).collect();
+        let radial = networks.map(|network| executor.radial(network, geometry)).collect();
         Self { executor, geometry, radial, values: Vec::new() }
     }
 
-    /// The sum of each atom's readouts, and dE/dv of each edge.
-    pub fn run(mut self) -> (Tensor<B, 1>, Tensor<B, 2>) {
+    /// Each atom's [`Readouts`](crate::reduce::Readouts), and dE/dv of each edge.
+    pub fn run(mut self) -> (Tensor<B, 2>, Tensor<B, 2>) {
         let (program, place, kinds) = (&self.executor.program, &self.executor.place, &self.geometry.kinds);
         let nodes = &program.graph.nodes;
         nodes.iter().for_each(|node| self.values.push(self.forward(node)));
-        let readouts =
-            program.readouts.iter().fold(place.zeros([kinds.len(), 1, 1]), |sum, &each| sum + self.value(each));
+        let readouts = [&program.readouts, &program.reference_readouts]
+            .map(|all| all.iter().fold(place.zeros([kinds.len(), 1, 1]), |sum, &each| sum + self.value(each)));
 
-        let ones = readouts.ones_like();
+        let ones = readouts[0].ones_like();
         let scales = program.scale.map_or(ones.clone(), |scale| ones * self.executor.matrices(&scale, kinds));
         let mut parts = vec![Vec::new(); nodes.len()];
         program.readouts.iter().for_each(|readout| parts[readout.0].push(scales.clone()));
@@ -45,7 +45,7 @@ impl<'a, B: Backend> Pass<'a, B> {
                 parts[input.0].push(gradient);
             }
         }
-        (readouts.reshape([kinds.len()]), edges)
+        (Tensor::cat(readouts.into(), 1).squeeze_dim(2), edges)
     }
 
     fn value(&self, feature: Feature) -> Tensor<B, 3> {
@@ -73,6 +73,15 @@ impl<'a, B: Backend> Pass<'a, B> {
         let zeros = || self.executor.place.zeros([kinds.len(), node.components(), node.channels]);
         match &node.operation {
             Operation::One => zeros() + 1.0,
+            &Operation::Condition { condition, first } => {
+                let values = self.geometry.conditions.iter().flat_map(|conditions| {
+                    let value = conditions[condition as usize];
+                    (0..node.channels as i32)
+                        .map(move |c| first.map_or(value, |first| f64::from(value == f64::from(first + c))))
+                });
+                self.executor.place.floats(values.collect(), [kinds.len(), 1, node.channels])
+            }
+            Operation::Sum(inputs) => inputs.iter().fold(zeros(), |sum, &input| sum + self.value(input)),
             Operation::Linear(terms) => (terms.iter()).fold(zeros(), |sum, term| {
                 sum + self.value(term.input).matmul(self.executor.matrices(&term.weights, kinds))
             }),
@@ -85,7 +94,7 @@ impl<'a, B: Backend> Pass<'a, B> {
                 value
             }
             &Operation::Gate { input, gates } => self.value(input) * self.value(gates),
-            &Operation::Normalise { input, density } => self.value(input) / (self.value(density) + 1.0),
+            &Operation::Normalise { input, density, offset } => self.value(input) / (self.value(density) + offset),
         }
     }
 
@@ -93,7 +102,8 @@ impl<'a, B: Backend> Pass<'a, B> {
     fn backward(&self, feature: Feature, given: Tensor<B, 3>, edges: &mut Tensor<B, 2>) -> Vec<Tensor<B, 3>> {
         let graph = &self.executor.program.graph;
         match &graph[feature].operation {
-            Operation::One => Vec::new(),
+            Operation::One | Operation::Condition { .. } => Vec::new(),
+            Operation::Sum(inputs) => vec![given; inputs.len()],
             Operation::Linear(terms) => {
                 let matrices = terms.iter().map(|term| self.executor.matrices(&term.weights, &self.geometry.kinds));
                 matrices.map(|matrix| given.clone().matmul(matrix.transpose())).collect()
@@ -116,8 +126,8 @@ impl<'a, B: Backend> Pass<'a, B> {
             &Operation::Gate { input, gates } => {
                 vec![given.clone() * self.value(gates), (given * self.value(input)).sum_dim(1)]
             }
-            &Operation::Normalise { density, .. } => {
-                let scaled = given / (self.value(density) + 1.0);
+            &Operation::Normalise { density, offset, .. } => {
+                let scaled = given / (self.value(density) + offset);
                 vec![scaled.clone(), -(scaled * self.value(feature)).sum_dim(2).sum_dim(1)]
             }
         }

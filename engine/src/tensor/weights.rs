@@ -11,17 +11,13 @@ use super::Executor;
 impl<B: Backend> Executor<B> {
     /// `[kind, row, column]`. Where all of `kinds` have the same matrix there is only that one.
     pub(super) fn matrices(&self, weights: &Weights, kinds: &[Kind]) -> Tensor<B, 3> {
-        let distinct: BTreeMap<usize, Kind> = kinds.iter().map(|&kind| (weights.row_start(kind, 0), kind)).collect();
-        let starts = distinct.values().flat_map(|&kind| (0..weights.rows).map(move |row| weights.row_start(kind, row)));
-        let entries = self.place.indices(starts.flat_map(|start| start..start + weights.columns));
+        let distinct: BTreeMap<usize, Kind> = kinds.iter().map(|&kind| (weights.start(kind), kind)).collect();
+        let entries = self.place.indices(distinct.values().flat_map(|&kind| weights.entries(kind)));
         let matrices = self.parameters[weights.parameter].clone().select(0, entries) * weights.scale;
         let matrices = matrices.reshape([distinct.len(), weights.rows, weights.columns]);
         if distinct.len() == 1 {
             return matrices;
         }
-        matrices.select(
-            0,
-            self.place.indices(kinds.iter().map(|&kind| distinct.range(..weights.row_start(kind, 0)).count())),
-        )
+        matrices.select(0, self.place.indices(kinds.iter().map(|&kind| distinct.range(..weights.start(kind)).count())))
     }
 }

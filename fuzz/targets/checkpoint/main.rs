@@ -44,7 +44,13 @@ fuzz_target!(|bytes: &[u8]| {
 /// Executors index weights without checks of their own. The last kind reaches furthest.
 fn read_weights(program: &Program) {
     let (graph, last) = (&program.graph, Kind { head: program.heads.len() - 1, element: program.elements.len() - 1 });
-    let mut all: Vec<_> = graph.networks.iter().flatten().map(|layer| layer.weights).collect();
+    let mut all = Vec::new();
+    for network in &graph.networks {
+        all.extend(network.ends.iter().flatten().flat_map(|end| [end.embedding, end.weights]));
+        for layer in &network.layers {
+            all.extend(layer.norm.iter().flat_map(|norm| [norm.gain, norm.bias]).chain(layer.bias).chain([layer.weights]));
+        }
+    }
     all.extend([program.scale, program.shift, program.reference].into_iter().flatten());
     for node in &graph.nodes {
         match &node.operation {

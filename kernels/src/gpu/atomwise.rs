@@ -4,7 +4,7 @@ use cubecl::prelude::*;
 
 use super::activation::{self, Function};
 use super::batch::{Batch, Ref, constant, load, place, store, zeros};
-use super::layout::{Lookup, View};
+use super::layout::{CONDITIONS, Lookup, View};
 
 /// One link of the chain.
 #[derive(Debug, Clone)]
@@ -24,6 +24,8 @@ pub struct Step {
 pub enum Action {
     /// `→ value`
     Fill(f64),
+    /// `→` one of the atom's two conditions: one-hot from a first value, or else the number itself.
+    Condition(usize, Option<i32>),
     /// `x → x`
     Copy,
     /// `x → x W`, for a row-major matrix that mixes channels.
@@ -36,10 +38,10 @@ pub enum Action {
     Multiply,
     /// `a, b → Σₘ a b`
     Contract,
-    /// `x, density → x / (1 + density)`, where the density has one channel.
-    Normalise,
-    /// `x, density → −Σ x / (1 + density)`, summed over the channels.
-    DensityGradient,
+    /// `x, density → x / (offset + density)`, where the density has one channel.
+    Normalise(f64),
+    /// `x, density → −Σ x / (offset + density)`, summed over the channels.
+    DensityGradient(f64),
 }
 
 impl Step {
@@ -49,13 +51,14 @@ impl Step {
         let own = (self.target.components, self.target.channels);
         match (self.action, &shapes[..]) {
             (Action::Fill(_), []) => true,
+            (Action::Condition(which, _), []) => which < CONDITIONS && own.0 == 1,
             (Action::Copy | Action::Activate(..), &[x]) => x == own,
             (Action::Linear(_), &[x]) => x.0 == own.0,
             (Action::Slope(..), &[x, g]) => x == own && g == own,
             (Action::Multiply, &[x, scalars]) => x == own && scalars == (1, own.1),
             (Action::Contract, &[a, b]) => a == b && own == (1, a.1),
-            (Action::Normalise, &[x, density]) => x == own && density == (1, 1),
-            (Action::DensityGradient, &[x, density]) => x.0 == 1 && density == (1, 1) && own == (1, 1),
+            (Action::Normalise(_), &[x, density]) => x == own && density == (1, 1),
+            (Action::DensityGradient(_), &[x, density]) => x.0 == 1 && density == (1, 1) && own == (1, 1),
             _ => false,
         }
     }
@@ -111,6 +114,15 @@ fn compute<F: Float>(
                 result[m] = constant::<F>(value);
             }
         }
+        Action::Condition(which, start) => {
+            let value = batch.condition(atom, which);
+            if comptime![start.is_some()] {
+                let own = F::cast_from(channel) + constant::<F>(comptime![f64::from(start.unwrap_or(0))]);
+                result[0] = F::cast_from(value == own);
+            } else {
+                result[0] = value;
+            }
+        }
         Action::Copy => {
             load::<F>(&batch.arena, place(rows, atom, channel, first), &mut result, 0usize, first);
         }
@@ -150,19 +162,19 @@ fn compute<F: Float>(
                 result[0] += a[m] * b[m];
             }
         }
-        Action::Normalise => {
+        Action::Normalise(offset) => {
             let x = operand::<F>(batch, rows, atom, channel, first);
-            let factor = F::new(1.0) / (F::new(1.0) + batch.arena[place(rows, atom, 0usize, second)]);
+            let factor = F::new(1.0) / (constant::<F>(offset) + batch.arena[place(rows, atom, 0usize, second)]);
             #[unroll]
             for m in 0..components {
                 result[m] = x[m] * factor;
             }
         }
-        Action::DensityGradient => {
+        Action::DensityGradient(offset) => {
             for each in 0..first.channels {
                 result[0] -= batch.arena[place(rows, atom, each, first)];
             }
-            result[0] /= F::new(1.0) + batch.arena[place(rows, atom, 0usize, second)];
+            result[0] /= constant::<F>(offset) + batch.arena[place(rows, atom, 0usize, second)];
         }
     }
     result

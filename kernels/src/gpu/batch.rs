@@ -2,7 +2,7 @@
 
 use cubecl::prelude::*;
 
-use super::layout::{ATOM, EDGE, HEADER, Lookup, View};
+use super::layout::{ATOM, CONDITIONS, EDGE, GEOMETRY, HEADER, Lookup, View};
 
 /// A reference at compile time. CubeCL's macro would drop a plain `&`, and clone what is behind it.
 pub(super) struct Ref<'a, T>(pub &'a T);
@@ -55,6 +55,10 @@ impl<F: Float> Batch<F> {
     pub fn weights_of(&self, atom: usize, #[comptime] lookup: Lookup) -> usize {
         let record = HEADER + ATOM * atom;
         lookup.start + lookup.head * self.index(record + 1) + lookup.element * self.index(record + 2)
+    }
+
+    pub fn condition(&self, atom: usize, #[comptime] which: usize) -> F {
+        self.geometry[GEOMETRY * self.first_edge(self.atoms()) + CONDITIONS * atom + which]
     }
 
     pub fn neighbour(&self, edge: usize) -> usize {

@@ -8,7 +8,7 @@ use super::layout::{GEOMETRY, GRADIENT, LENGTH, View};
 /// The last kernel of a batch.
 #[derive(Debug, Clone, Copy)]
 pub struct Forces {
-    /// Its channels are the force, and then `Σ v ⊗ dE/dv` over the atom's edges, row by row.
+    /// Its channels are the force, and then `½ Σ v ⊗ dE/dv` over the edges from and to the atom, row by row.
     pub output: View,
 }
 
@@ -25,10 +25,13 @@ pub(super) fn run<F: Float>(batch: &mut Batch<F>, atom: usize, #[comptime] outpu
         #[unroll]
         for b in 0..3usize {
             let gradient = batch.geometry[own + GRADIENT + b];
-            sums[b] += gradient - batch.geometry[incoming + GRADIENT + b];
+            let other = batch.geometry[incoming + GRADIENT + b];
+            sums[b] += gradient - other;
             #[unroll]
             for a in 0..3usize {
-                sums[comptime![3 + 3 * a + b]] += batch.geometry[own + a] * batch.geometry[own + LENGTH] * gradient;
+                let both = batch.geometry[own + a] * batch.geometry[own + LENGTH] * gradient
+                    + batch.geometry[incoming + a] * batch.geometry[incoming + LENGTH] * other;
+                sums[comptime![3 + 3 * a + b]] += F::new(0.5) * both;
             }
         }
     }

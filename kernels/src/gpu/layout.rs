@@ -6,7 +6,7 @@
 //! | weights | The kernel's own |
 //! | table | Intervals of radial splines, laid out as in [`spline`](crate::cpu::spline) |
 //! | indices | A header, a record for each atom and each edge, and the directory of the table |
-//! | geometry | A record for each edge |
+//! | geometry | A record for each edge, and then the conditions of each atom |
 
 use crate::cpu::Real;
 
@@ -23,6 +23,9 @@ pub(super) const FRACTION: usize = 4;
 pub(super) const RATE: usize = 5;
 /// dE/dv, where v runs from the centre to the neighbour. It starts at zero.
 pub(super) const GRADIENT: usize = 6;
+
+/// The numbers that describe an atom's structure: its charge and its spin.
+pub(super) const CONDITIONS: usize = 2;
 
 /// The next size of the ladder that buffers are padded to: a multiple of 32, with eight steps to each doubling.
 pub fn bucket(size: usize) -> usize {
@@ -113,11 +116,11 @@ pub struct Input<T> {
 }
 
 impl<T: Real> Input<T> {
-    /// Takes each atom's head and element, where its edges begin and where the last one's end, and the edges.
+    /// Takes each atom's head and element, its conditions, where its edges begin and where the last one's end, and the edges.
     ///
     /// `order` names every atom once. The edges that point at an atom are summed in that order of their centres.
     pub fn new(
-        kinds: &[[usize; 2]],
+        (kinds, conditions): (&[[usize; 2]], &[[T; CONDITIONS]]),
         offsets: &[usize],
         edges: impl ExactSizeIterator<Item = Edge<T>>,
         order: impl Iterator<Item = usize>,
@@ -131,7 +134,8 @@ impl<T: Real> Input<T> {
             indices.extend([offset, head, element].map(|n| n as u32));
         }
         indices.resize(first + EDGE * count, 0);
-        let (mut geometry, mut pieces) = (vec![T::zero(); GEOMETRY * bucket(count)], 0);
+        let (mut geometry, mut pieces) = (vec![T::zero(); GEOMETRY * bucket(count) + CONDITIONS * bucket(atoms)], 0);
+        geometry[GEOMETRY * count..][..CONDITIONS * atoms].copy_from_slice(conditions.as_flattened());
         for ((index, edge), record) in edges.enumerate().zip(geometry.chunks_exact_mut(GEOMETRY)) {
             assert!((edge.neighbour as usize) < atoms);
             indices[first + EDGE * index..][..2].copy_from_slice(&[edge.neighbour, edge.piece]);
@@ -177,7 +181,7 @@ impl<T: Real> Input<T> {
 
     /// The edges with their padding.
     pub fn edge_slots(&self) -> usize {
-        self.geometry.len() / GEOMETRY
+        (self.geometry.len() - CONDITIONS * self.rows()) / GEOMETRY
     }
 
     /// The device memory that an edge takes.

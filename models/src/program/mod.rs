@@ -9,6 +9,8 @@ mod radial;
 mod size;
 mod weights;
 
+use std::ops::RangeInclusive;
+
 use mlipd_atoms::{Condition, Embedding, EmbeddingBlock};
 
 pub use activation::{Activation, Function};
@@ -178,6 +180,21 @@ impl Program {
             shift: number(self.shift, 0.0),
             reference: number(self.reference, 0.0),
         }
+    }
+
+    /// What it reads besides the atoms, each with the whole numbers that it covers unless it takes any number.
+    pub fn conditions(&self) -> Vec<(Condition, Option<RangeInclusive<i32>>)> {
+        let read = |wanted: Condition| {
+            let uses = self.graph.nodes.iter().filter_map(|node| match node.operation {
+                Operation::Condition { condition, first } if condition == wanted => {
+                    Some(first.map(|first| (first, first + node.channels as i32 - 1)))
+                }
+                _ => None,
+            });
+            let covered = uses.clone().flatten().reduce(|a, b| (a.0.max(b.0), a.1.min(b.1)));
+            (uses.count() > 0).then(|| (wanted, covered.map(|(first, last)| first..=last)))
+        };
+        Condition::ALL.into_iter().filter_map(read).collect()
     }
 
     /// The layout of its embeddings.

@@ -7,7 +7,7 @@ use mlipd_kernels::gpu::{self, Pass, Path};
 use mlipd_models::program::{Convolution, Feature, Operation};
 
 use super::Builder;
-use crate::radial::Columns;
+use crate::radial::{Columns, Domain};
 
 /// The most output components of a launch. With more, their sums would crowd the registers.
 const COMPONENTS: usize = 32;
@@ -17,6 +17,15 @@ const COMPONENTS: usize = 32;
 pub(in crate::gpu) struct Layer {
     pub columns: Vec<Columns>,
     pub width: usize,
+}
+
+impl Layer {
+    /// The layers of a batch's directory: each a table, and whether an edge finds there the piece of its reverse.
+    /// After the first layer, an atom goes backward through the messages that it sent.
+    pub fn views(layers: usize, directed: bool) -> Vec<(usize, bool)> {
+        let reversed = (1..layers).filter(|_| directed).map(|layer| (layer, true));
+        (0..layers).map(|layer| (layer, false)).chain(reversed).collect()
+    }
 }
 
 impl<T: Real> Builder<'_, T> {
@@ -47,8 +56,10 @@ impl<T: Real> Builder<'_, T> {
                 true if folded.stage(input) == 0 => Pass::ToEdges,
                 true => Pass::Backward { gradient, add: self.adds(gradient) },
             };
-            let (layers, columns, input) = (folded.last_stage(), layer.width, self.values[&input]);
-            let spec = gpu::Convolution { layer: stage - 1, layers, columns, input, paths, pass };
+            let views = Layer::views(folded.last_stage(), Domain::is_directed(folded.program));
+            let own = |view: &(usize, bool)| view.0 == stage - 1 && (!view.1 || matches!(pass, Pass::Backward { .. }));
+            let (view, input) = (views.iter().rposition(own).expect("each layer has a view"), self.values[&input]);
+            let spec = gpu::Convolution { layer: view, layers: views.len(), columns: layer.width, input, paths, pass };
             self.push(gpu::Operation::Convolution(spec), vec![]);
         }
         if stage > 0 && !backward {

@@ -13,14 +13,19 @@ use crate::gpu::weights;
 const PRODUCT_CHANNELS: usize = 16;
 
 impl<T: Real> Builder<'_, T> {
-    /// Gives each feature an array. Convolutions that only the same linear maps read lie side by side in one.
+    /// Gives each feature an array. Messages that only the same linear maps read lie side by side in one.
     pub(super) fn lay_out(&mut self) {
         let (folded, graph, mut blocks) = (self.folded, &self.folded.program.graph, BTreeMap::<_, Vec<_>>::new());
         for feature in folded.features() {
             let users = folded.users(feature);
-            let joins = matches!(graph[feature].operation, Operation::Convolution(_))
+            let convolves = |feature: Feature| matches!(graph[feature].operation, Operation::Convolution(_));
+            let message = match graph[feature].operation {
+                Operation::Normalise { input, .. } => input,
+                _ => feature,
+            };
+            let joins = convolves(message)
                 && users.iter().all(|&user| matches!(graph[user].operation, Operation::Linear(_)))
-                && !folded.program.readouts.contains(&feature);
+                && !folded.is_result(feature);
             blocks
                 .entry((folded.stage(feature), if joins { Ok(users) } else { Err(feature) }))
                 .or_default()

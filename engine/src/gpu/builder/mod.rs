@@ -20,7 +20,8 @@ pub(super) struct Builder<'a, T> {
     /// Each feature's value. Its gradient lies in the same way in the next array.
     values: BTreeMap<Feature, View>,
     arrays: usize,
-    written: BTreeSet<usize>,
+    /// Arrays, each with the first channel of a part.
+    written: BTreeSet<(usize, usize)>,
     pub tasks: Vec<Task<T>>,
     pub layers: Vec<Layer>,
     pub results: View,
@@ -46,7 +47,7 @@ fn function(function: Function) -> gpu::Function {
 
 impl<'a, T: Real> Builder<'a, T> {
     pub fn build(folded: &'a Folded<'a>) -> Self {
-        let channels = Forces::CHANNELS + 1;
+        let channels = Forces::CHANNELS + folded.columns;
         let results = View { offset: 0, components: 1, stride: channels, first: 0, channels };
         let (values, written, tasks, layers) = Default::default();
         let mut builder = Self { folded, values, arrays: 1, written, tasks, layers, results };
@@ -76,7 +77,7 @@ impl<'a, T: Real> Builder<'a, T> {
 
     /// Whether a task that writes to `target` must add to what an earlier one has written.
     fn adds(&mut self, target: View) -> bool {
-        !self.written.insert(target.offset)
+        !self.written.insert((target.offset, target.first))
     }
 
     fn push(&mut self, operation: gpu::Operation, weights: Vec<T>) {
@@ -99,12 +100,16 @@ impl<'a, T: Real> Builder<'a, T> {
             Operation::Linear(_) if reads.is_empty() => Action::Fill(0.0),
             Operation::Linear(_) => return self.linear(feature, false),
             Operation::Polynomial { .. } => return self.polynomial(feature, false),
+            Operation::Sum(_) => {
+                return reads.iter().for_each(|&read| self.step(Action::Copy, &[read], self.values[&feature]));
+            }
             Operation::One => Action::Fill(1.0),
+            Operation::Condition { condition, first } => Action::Condition(condition as usize, first),
             Operation::Activation { activation, .. } => {
                 Action::Activate(function(activation.function), activation.scale)
             }
             Operation::Gate { .. } => Action::Multiply,
-            Operation::Normalise { .. } => Action::Normalise,
+            Operation::Normalise { offset, .. } => Action::Normalise(offset),
         };
         self.step(action, &reads, self.values[&feature]);
     }
@@ -112,13 +117,16 @@ impl<'a, T: Real> Builder<'a, T> {
     /// Sums the readouts, and gives each its gradient, which is the program's scale.
     fn read_out(&mut self) {
         let (program, one) = (self.folded.program, self.array(1, 1));
-        let energy = View { first: Forces::CHANNELS, channels: 1, ..self.results };
-        self.step(Action::Fill(0.0), &[], energy);
+        let (folded, results) = (self.folded, self.results);
+        let sum = |column| View { first: Forces::CHANNELS + column, channels: 1, ..results };
+        (0..folded.columns).for_each(|column| self.step(Action::Fill(0.0), &[], sum(column)));
         self.step(Action::Fill(1.0), &[], one);
+        for &(readout, column) in &folded.results {
+            self.step(Action::Copy, &[self.values[&readout]], sum(column));
+        }
         for &readout in &program.readouts {
-            self.step(Action::Copy, &[self.values[&readout]], energy);
             let kinds = Kinds::new(program, program.scale.iter());
-            let (scales, lookup) = weights::for_all(kinds, |kind| vec![T::from_f64(program.rescaling(kind).0)]);
+            let (scales, lookup) = weights::for_all(kinds, |kind| vec![T::from_f64(program.rescaling(kind).scale)]);
             self.step_with(scales, Action::Linear(lookup), &[one], self.gradient(readout));
         }
     }
@@ -127,7 +135,10 @@ impl<'a, T: Real> Builder<'a, T> {
     fn backward(&mut self, feature: Feature) {
         let given = self.gradient(feature);
         match self.folded.program.graph[feature].operation {
-            Operation::One | Operation::Convolution(_) => {}
+            Operation::One | Operation::Condition { .. } | Operation::Convolution(_) => {}
+            Operation::Sum(ref inputs) => {
+                inputs.iter().for_each(|&input| self.step(Action::Copy, &[given], self.gradient(input)))
+            }
             Operation::Linear(_) => self.linear(feature, true),
             Operation::Polynomial { .. } => self.polynomial(feature, true),
             Operation::Activation { input, activation } => {
@@ -138,11 +149,11 @@ impl<'a, T: Real> Builder<'a, T> {
                 self.step(Action::Multiply, &[given, self.values[&gates]], self.gradient(input));
                 self.step(Action::Contract, &[given, self.values[&input]], self.gradient(gates));
             }
-            Operation::Normalise { input, density } => {
+            Operation::Normalise { input, density, offset } => {
                 let (divisor, overlaps) = (self.values[&density], self.array(1, given.channels));
-                self.step(Action::Normalise, &[given, divisor], self.gradient(input));
+                self.step(Action::Normalise(offset), &[given, divisor], self.gradient(input));
                 self.step(Action::Contract, &[given, self.values[&feature]], overlaps);
-                self.step(Action::DensityGradient, &[overlaps, divisor], self.gradient(density));
+                self.step(Action::DensityGradient(offset), &[overlaps, divisor], self.gradient(density));
             }
         }
     }
