@@ -1,4 +1,4 @@
-//! Element symbols.
+//! The elements.
 
 const SYMBOLS: [&str; 118] = [
     "H", "He", "Li", "Be", "B", "C", "N", "O", "F", "Ne", "Na", "Mg", "Al", "Si", "P", "S", "Cl", "Ar", "K", "Ca",
@@ -9,6 +9,19 @@ const SYMBOLS: [&str; 118] = [
     "Bk", "Cf", "Es", "Fm", "Md", "No", "Lr", "Rf", "Db", "Sg", "Bh", "Hs", "Mt", "Ds", "Rg", "Cn", "Nh", "Fl", "Mc",
     "Lv", "Ts", "Og",
 ];
+
+/// 2S + 1 of the ground term of each neutral atom. Beyond Z = 108 it is that of the element above.
+const MULTIPLICITIES: [u8; 118] = [
+    2, 1, 2, 1, 2, 3, 4, 3, 2, 1, 2, 1, 2, 3, 4, 3, 2, 1, 2, 1, 2, 3, 4, 7, 6, 5, 4, 3, 2, 1, 2, 3, 4, 3, 2, 1, 2, 1,
+    2, 3, 6, 7, 6, 5, 4, 1, 2, 1, 2, 3, 4, 3, 2, 1, 2, 1, 2, 1, 4, 5, 6, 7, 8, 9, 6, 5, 4, 3, 2, 1, 2, 3, 4, 5, 6, 5,
+    4, 3, 2, 1, 2, 3, 4, 3, 2, 1, 2, 1, 2, 3, 4, 5, 6, 7, 8, 9, 6, 5, 4, 3, 2, 1, 2, 3, 4, 5, 6, 5, 4, 3, 2, 1, 2, 3,
+    4, 3, 2, 1,
+];
+
+/// The spin multiplicity of a neutral atom in its ground state.
+pub fn multiplicity(number: u32) -> Option<u8> {
+    MULTIPLICITIES.get((number as usize).checked_sub(1)?).copied()
+}
 
 /// The symbol of an atomic number, if it is an element's.
 pub fn symbol(number: u32) -> Option<&'static str> {

@@ -61,6 +61,14 @@ outputs! {
     Magmoms = "magmoms",
 }
 
+impl Output {
+    /// Whether its first axis is the atoms.
+    pub(crate) fn is_per_atom(self) -> bool {
+        use Output::*;
+        matches!(self, Forces | Energies | Stresses | Embeddings | Invariants | ForcesSpread | Charges | Magmoms)
+    }
+}
+
 impl FromStr for Output {
     type Err = ();
 

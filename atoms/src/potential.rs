@@ -73,6 +73,14 @@ pub struct Prediction {
 }
 
 impl Prediction {
+    /// Whether it can be that of so many atoms.
+    pub fn fits(&self, atoms: usize) -> bool {
+        let mut per_atom = self.arrays.iter().filter(|(output, _)| output.is_per_atom());
+        self.forces.len() == atoms
+            && [0, atoms].contains(&self.energies.len())
+            && per_atom.all(|(_, array)| array.shape.first() == Some(&atoms))
+    }
+
     /// Whether every number is finite.
     pub fn is_finite(&self) -> bool {
         let vectors = self.forces.iter().flatten().chain(self.stress.iter().flatten());

@@ -89,7 +89,8 @@ impl Cell {
 }
 
 /// A number that describes a structure's electrons.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Condition {
     /// The total charge.
     Charge,

@@ -37,7 +37,12 @@ pub struct Arguments {
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let (compute, source) = (&arguments.compute, Source::new(&arguments.model));
     let load = || {
-        source.load().map(|model| Arc::new(model.program)).with_context(|| format!("cannot load the model {source}"))
+        let model = source.load().with_context(|| format!("cannot load the model {source}"))?;
+        model
+            .definition
+            .program()
+            .cloned()
+            .with_context(|| format!("{source} runs on the CPU alone; test with a MACE or SevenNet model"))
     };
     if let [architecture, folder] = &arguments.ptx[..] {
         let number = architecture.trim_start_matches("sm_").parse().ok();

@@ -2,13 +2,17 @@
 
 mod bench;
 mod catalogue;
+mod convert;
+mod destination;
 mod doctor;
 mod eval;
+mod inspect;
 mod log;
 mod options;
 mod remote;
 mod serve;
 mod settings;
+mod table;
 mod target;
 mod toolkit;
 
@@ -28,6 +32,10 @@ enum Command {
     Eval(eval::Arguments),
     /// List the models that can be asked for by name
     Models,
+    /// Print a model's card and its layers
+    Inspect(inspect::Arguments),
+    /// Write a model in mlipd's own format, which loads faster
+    Convert(convert::Arguments),
     /// Measure speed on this machine, or that of a server
     Bench(bench::Arguments),
     /// List the devices, say what is missing, and test each against the CPU
@@ -41,7 +49,7 @@ impl Command {
             Self::Eval(arguments) => arguments.target.compute.may_use_cuda(),
             Self::Bench(arguments) => arguments.target.compute.may_use_cuda(),
             Self::Doctor(_) => true,
-            Self::Models => false,
+            Self::Models | Self::Inspect(_) | Self::Convert(_) => false,
         }
     }
 }
@@ -68,6 +76,8 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(arguments, file),
         Command::Eval(arguments) => eval::run(arguments),
         Command::Models => catalogue::run(),
+        Command::Inspect(arguments) => inspect::run(arguments),
+        Command::Convert(arguments) => convert::run(arguments),
         Command::Bench(arguments) => bench::run(arguments),
         Command::Doctor(arguments) => doctor::run(arguments),
     };

@@ -11,7 +11,7 @@ use mlipd_atoms::extxyz::{self, Frame};
 use mlipd_models::source::{DEFAULT, Source};
 use mlipd_proto::v1::evaluate_stream_response::Outcome;
 use mlipd_proto::v1::{self, EvaluateRequest, EvaluateResponse, EvaluateStreamRequest, EvaluateStreamResponse};
-use mlipd_server::{Caller, Models, Wanted};
+use mlipd_server::{Caller, Models, Origin, Wanted};
 use tokio::runtime::Runtime;
 
 use crate::options::{Compute, seconds};
@@ -19,7 +19,7 @@ use crate::remote::Remote;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A name from `mlipd models`, a path or a URL [default: 7net-0]. With --server, one of its models
+    /// A name from `mlipd models`, a path or a URL; A,B,C is a committee [default: 7net-0]. With --server, one of its models
     #[arg(long, value_name = "SOURCE")]
     model: Option<String>,
     /// Use the server at HOST:PORT, tls://HOST:PORT or unix:PATH, or the replicas at A:PORT,B:PORT
@@ -40,6 +40,7 @@ pub struct Target {
     place: Place,
     model: String,
     head: String,
+    outputs: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -62,18 +63,22 @@ pub fn read_frames(path: &Path) -> anyhow::Result<Vec<Frame>> {
 
 impl Options {
     /// Loads the model, or connects to the server.
-    pub fn open(self) -> anyhow::Result<(Target, Runtime)> {
+    pub fn open(self, outputs: Vec<String>) -> anyhow::Result<(Target, Runtime)> {
         let runtime = self.compute.start()?;
         let head = self.head.clone().unwrap_or_default();
         if let Some(address) = self.server {
             let place = Place::Remote(runtime.block_on(Remote::connect(address, self.patience))?);
-            return Ok((Target { place, model: self.model.unwrap_or_default(), head }, runtime));
+            return Ok((Target { place, model: self.model.unwrap_or_default(), head, outputs }, runtime));
         }
-        let (source, execution) = (Source::new(self.model.as_deref().unwrap_or(DEFAULT)), self.compute.execution()?);
-        let (model, models) = (source.name(), Models::new(execution.memory.queue()));
-        models.replace(&[Wanted { name: model.clone(), source, precision: self.compute.dtype }], &execution)?;
+        let (sources, execution) =
+            (Source::several(self.model.as_deref().unwrap_or(DEFAULT)), self.compute.execution()?);
+        let (model, models) = (sources[0].name(), Models::new(execution.memory.queue()));
+        models.replace(
+            &[Wanted { name: model.clone(), origin: Origin::Native(sources, self.compute.dtype) }],
+            &execution,
+        )?;
         models.batchers().iter().try_for_each(|batcher| batcher.card().head(self.head.as_deref()).map(drop))?;
-        Ok((Target { place: Place::Local(models), model, head }, runtime))
+        Ok((Target { place: Place::Local(models), model, head, outputs }, runtime))
     }
 }
 
@@ -83,10 +88,16 @@ impl Target {
         self,
         structures: impl Stream<Item = v1::Structure> + Send + 'static,
     ) -> BoxStream<'static, anyhow::Result<Answer>> {
-        let Self { place, model, head } = self;
+        let Self { place, model, head, outputs } = self;
         let requests = structures.enumerate().map(move |(index, structure)| {
             let (structure, model, head) = (Some(structure), model.clone(), head.clone());
-            let request = Some(EvaluateRequest { structure, model, head, ..EvaluateRequest::default() });
+            let request = Some(EvaluateRequest {
+                structure,
+                model,
+                head,
+                outputs: outputs.clone(),
+                ..EvaluateRequest::default()
+            });
             EvaluateStreamRequest { id: index as u64, request }
         });
         let responses = match place {

@@ -3,13 +3,16 @@
 //! Nothing in a checkpoint is ever run. What an importer does not understand, it refuses by name.
 
 mod checkpoint;
+mod file;
 mod irreps;
 mod mace;
+mod model;
 pub mod program;
 mod sevennet;
 pub mod source;
 
 use checkpoint::Checkpoint;
+pub use model::{Definition, Model};
 pub use program::Program;
 
 /// Why some bytes are not a model that can be run.

@@ -1,6 +1,6 @@
 //! Between flat messages and checked types.
 
-use mlipd_atoms::{Card, Cell, Prediction, Structure, StructureError};
+use mlipd_atoms::{Array, Card, Cell, Condition, Graph, Output, Prediction, Structure, StructureError};
 
 use crate::v1;
 
@@ -12,6 +12,8 @@ pub enum MessageError {
     Length { field: &'static str, found: usize, wanted: &'static str },
     #[error("`{field}` must be numeric and finite")]
     NotFinite { field: &'static str },
+    #[error("`{field}` must be finite and above zero")]
+    NotPositive { field: &'static str },
     #[error(transparent)]
     Structure(#[from] StructureError),
 }
@@ -42,13 +44,14 @@ impl TryFrom<v1::Structure> for Structure {
         if ![0, message.numbers.len()].contains(&message.charges.len()) {
             return length("charges", message.charges.len(), "one for each atom, or none");
         }
-        let states = [("charge", message.charge.as_slice()), ("spin", message.spin.as_slice())];
-        for (field, values) in states.into_iter().chain([("charges", &message.charges[..])]) {
-            if !values.iter().all(|value| value.is_finite()) {
-                return Err(MessageError::NotFinite { field });
-            }
+        if !message.charges.iter().all(|value| value.is_finite()) {
+            return Err(MessageError::NotFinite { field: "charges" });
         }
-        Ok(Self::new(message.numbers, triples("positions", &message.positions)?, Cell::new(vectors, periodic)?)?)
+        let structure =
+            Self::new(message.numbers, triples("positions", &message.positions)?, Cell::new(vectors, periodic)?)?;
+        Ok(structure
+            .with_condition(Condition::Charge, message.charge)?
+            .with_condition(Condition::Spin, message.spin)?)
     }
 }
 
@@ -59,18 +62,31 @@ impl From<&Structure> for v1::Structure {
             positions: structure.positions().as_flattened().to_vec(),
             cell: structure.cell().vectors().as_flattened().to_vec(),
             pbc: structure.cell().periodic().to_vec(),
+            charge: structure.given(Condition::Charge),
+            spin: structure.given(Condition::Spin),
             ..Self::default()
         }
     }
 }
 
 impl From<Prediction> for v1::EvaluateResponse {
-    fn from(Prediction { energy, energies, forces, stress }: Prediction) -> Self {
+    fn from(Prediction { energy, energies, forces, stress, arrays }: Prediction) -> Self {
         let stress = stress.map(Vec::from).unwrap_or_default();
-        Self { energy, energies, forces: forces.into_flattened(), stress, ..Self::default() }
+        let outputs = arrays.into_iter().map(|(output, Array { shape, values })| {
+            (output.name().to_owned(), v1::Array { shape: shape.into_iter().map(|size| size as u32).collect(), values })
+        });
+        Self {
+            energy,
+            energies,
+            forces: forces.into_flattened(),
+            stress,
+            outputs: outputs.collect(),
+            ..Self::default()
+        }
     }
 }
 
+/// An output that only a newer server knows is left out.
 impl TryFrom<v1::EvaluateResponse> for Prediction {
     type Error = MessageError;
 
@@ -79,16 +95,45 @@ impl TryFrom<v1::EvaluateResponse> for Prediction {
         if stress.is_none() && !message.stress.is_empty() {
             return Err(MessageError::Length { field: "stress", found: message.stress.len(), wanted: "six, or none" });
         }
-        let forces = triples("forces", &message.forces)?;
-        Ok(Self { energy: message.energy, energies: message.energies, forces, stress })
+        let known = message.outputs.into_iter().filter_map(|(name, array)| Some((name.parse::<Output>().ok()?, array)));
+        let arrays = known.map(|(output, v1::Array { shape, values })| {
+            let (shape, found) = (shape.into_iter().map(|size| size as usize).collect::<Vec<_>>(), values.len());
+            match shape.iter().try_fold(1, |count: usize, &size| count.checked_mul(size)) == Some(found) {
+                true => Ok((output, Array { shape, values })),
+                false => {
+                    Err(MessageError::Length { field: output.name(), found, wanted: "as many as its shape holds" })
+                }
+            }
+        });
+        let (forces, arrays) = (triples("forces", &message.forces)?, arrays.collect::<Result<_, _>>()?);
+        Ok(Self { energy: message.energy, energies: message.energies, forces, stress, arrays })
+    }
+}
+
+impl From<Graph> for v1::Graph {
+    fn from(Graph { centres, neighbours, shifts, distances }: Graph) -> Self {
+        Self { centres, neighbours, shifts: shifts.into_flattened(), distances }
     }
 }
 
 impl From<&Card> for v1::ModelCard {
     fn from(card: &Card) -> Self {
-        let Card { name, architecture, elements, cutoff, heads, precision, licence, sha256 } = card.clone();
-        let outputs = Prediction::OUTPUTS.map(String::from).to_vec();
-        let (precision, licence) = (precision.to_string(), licence.unwrap_or_default());
-        Self { name, architecture, elements, cutoff, heads, outputs, precision, licence, sha256 }
+        Self {
+            name: card.name.clone(),
+            architecture: card.architecture.clone(),
+            elements: card.elements.clone(),
+            cutoff: card.cutoff,
+            heads: card.heads.clone(),
+            outputs: card.outputs.iter().map(|output| output.name().to_owned()).collect(),
+            precision: card.precision.to_string(),
+            licence: card.licence.clone().unwrap_or_default(),
+            sha256: card.sha256.clone(),
+            inputs: card.conditions.iter().map(|(condition, _)| condition.name().to_owned()).collect(),
+            conservative: card.conservative,
+            members: card.members as u32,
+            embedding_irreps: card.embedding.to_string(),
+            embedding_size: card.embedding.size() as u32,
+            invariant_size: card.embedding.invariants() as u32,
+        }
     }
 }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mlipd_atoms::{DeviceError, Precision};
-use mlipd_engine::cpu::{self, Footprint, InstructionSet};
+use mlipd_engine::cpu::{Footprint, Goal, InstructionSet};
 use mlipd_engine::gpu::{self, Address, Gpu, OpenError, Settings, wgpu};
-use mlipd_models::Program;
 
 use crate::batcher::{Lane, Pace, Room, Size, UNDER_WAY, Worker};
+use crate::models::Native;
 use crate::{Limits, LoadError, Memory};
 
 /// A generous bound on the host's part of a GPU's work: the neighbour list as it is built, the packed batch, the result.
@@ -128,16 +128,12 @@ pub struct Execution {
 
 impl Execution {
     /// One for each GPU, and one for each size on the CPU.
-    pub(crate) fn workers(
-        &self,
-        model: &str,
-        program: &Arc<Program>,
-        precision: Precision,
-    ) -> Result<Vec<Worker>, LoadError> {
-        let (mut workers, limits) = (Vec::new(), self.limits);
+    pub(crate) fn workers(&self, native: &Native) -> Result<Vec<Worker>, LoadError> {
+        let (mut workers, limits, model) = (Vec::new(), self.limits, &native.card.name);
         for gpu in &self.devices.gpus {
-            match gpu::load(program, precision, gpu) {
-                Ok(gpu::Loaded { potential, batch_atoms, batch_edges, agreement }) => {
+            match native.on_gpu(gpu) {
+                Ok(None) => {}
+                Ok(Some(gpu::Loaded { potential, batch_atoms, batch_edges, agreement })) => {
                     let device = gpu.address.to_string();
                     tracing::info!("model {model:?} on {device}: batches of {batch_atoms} atoms; {agreement}");
                     let limits = Limits { batch_atoms, batch_edges, ..limits };
@@ -159,15 +155,20 @@ impl Execution {
         }
         if self.devices.cpu || workers.is_empty() {
             tracing::info!("model {model:?} on cpu: {}, threads: {}", self.instruction_set, limits.threads);
-            let (potentials, footprint) = cpu::potentials::<3>(program.clone(), precision, self.instruction_set);
-            let [medium, large] = self.devices.lanes.clone().map(Pace::Alone);
-            let paces = [Pace::Threads { longest: self.batch_time }, medium, large];
-            for ((potential, pace), size) in potentials.into_iter().zip(paces).zip(Size::ALL) {
-                let (device, room) =
-                    (Choice::Cpu.to_string(), Room { footprint, bytes: self.memory.lanes()[size as usize] });
-                workers.push(Worker { device, potential, limits, room, sizes: size..=size, pace });
-            }
+            workers.extend(self.cpu_workers(native, native.card.precision, Goal::Forces));
         }
         Ok(workers)
+    }
+
+    /// One for each size.
+    pub(crate) fn cpu_workers(&self, native: &Native, precision: Precision, goal: Goal) -> Vec<Worker> {
+        let (potentials, footprint) = native.on_cpu::<3>(precision, self.instruction_set, goal);
+        let [medium, large] = self.devices.lanes.clone().map(Pace::Alone);
+        let paces = [Pace::Threads { longest: self.batch_time }, medium, large];
+        let worker = |((potential, pace), size): (_, Size)| {
+            let room = Room { footprint, bytes: self.memory.lanes()[size as usize] };
+            Worker { device: Choice::Cpu.to_string(), potential, limits: self.limits, room, sizes: size..=size, pace }
+        };
+        potentials.into_iter().zip(paces).zip(Size::ALL).map(worker).collect()
     }
 }

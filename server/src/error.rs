@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use mlipd_atoms::{CardError, DeviceError, NeighbourError, Prediction};
+use mlipd_atoms::{CardError, DeviceError, NeighbourError, Outputs, element};
 use mlipd_engine::gpu::{self, Address, OpenError};
 use mlipd_models::source::SourceError;
 use mlipd_proto::MessageError;
@@ -32,8 +32,22 @@ pub enum RequestError {
     ModelChanged { wanted: String },
     #[error("this server has no term {0:?}")]
     UnknownTerm(String),
-    #[error("there is no output {0:?} (the outputs are {outputs:?})", outputs = Prediction::OUTPUTS)]
-    UnknownOutput(String),
+    #[error("model {model:?} has no output {name:?} (its outputs are {outputs:?})")]
+    UnknownOutput { model: String, name: String, outputs: Outputs },
+    #[error(
+        "the outputs would take {}, more than this server's limit of {}, which is half of its queue_memory",
+        ByteSize(*.bytes as u64),
+        ByteSize(*.limit as u64)
+    )]
+    LargeOutputs { bytes: usize, limit: usize },
+    #[error("the binding energy needs a lone {} atom in its ground state, where {error}", element::name(*.number))]
+    Isolated { number: u32, error: CardError },
+    #[error("model {model:?} failed on this structure: {message}")]
+    Raised { model: String, message: String },
+    #[error("model {model:?} failed twice on this structure: {reason}")]
+    Crashed { model: String, reason: String },
+    #[error("model {model:?} is down: {reason}")]
+    Down { model: String, reason: String },
     #[error("the structure has {atoms} atoms, more than this server's limit of {limit}")]
     TooManyAtoms { atoms: usize, limit: usize },
     #[error("the structure, of {atoms} atoms, does not fit in the memory that this server has on device {device}")]
@@ -78,22 +92,29 @@ impl RequestError {
     pub(crate) fn code(&self) -> Code {
         use RequestError::*;
         match self {
-            Message(_) | Card(_) | MissingModel { .. } | UnknownTerm(_) | UnknownOutput(_) | NotFinite(_) => {
+            Message(_) | Card(_) | MissingModel { .. } | UnknownTerm(_) | UnknownOutput { .. } | NotFinite(_) => {
                 Code::InvalidArgument
             }
-            Neighbours(NeighbourError::Coincident { .. }) | SecondMessage => Code::InvalidArgument,
+            Neighbours(NeighbourError::Coincident { .. }) | SecondMessage | Isolated { .. } | Raised { .. } => {
+                Code::InvalidArgument
+            }
             Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
                 Code::ResourceExhausted
             }
-            TooManyAtoms { .. } | OutOfMemory { .. } | OverMemory { .. } | Beyond { .. } | OverQuota { .. } => {
-                Code::ResourceExhausted
-            }
+            TooManyAtoms { .. }
+            | OutOfMemory { .. }
+            | OverMemory { .. }
+            | Beyond { .. }
+            | OverQuota { .. }
+            | LargeOutputs { .. } => Code::ResourceExhausted,
             UnknownModel { .. } => Code::NotFound,
             ModelChanged { .. } => Code::FailedPrecondition,
-            Loading | Stopping | Overloaded(_) | TooLate(_) | SlowMessage(_) | DeviceLost => Code::Unavailable,
+            Loading | Stopping | Overloaded(_) | TooLate(_) | SlowMessage(_) | DeviceLost | Down { .. } => {
+                Code::Unavailable
+            }
             Deadline => Code::DeadlineExceeded,
             NoToken | WrongToken => Code::Unauthenticated,
-            Fault(_) => Code::Internal,
+            Fault(_) | Crashed { .. } => Code::Internal,
         }
     }
 }
@@ -119,6 +140,8 @@ pub enum LoadError {
     Source { origin: String, error: SourceError },
     #[error("two models are named {0:?}; give one another name, as NAME=SOURCE")]
     SameName(String),
+    #[error("the members of {model:?} make no committee: {reason}")]
+    Committee { model: String, reason: &'static str },
     #[error("cannot use device {address}: {error}")]
     Open { address: Address, error: OpenError },
     #[error("cannot run model {model:?} on device {address}: {error}")]

@@ -2,13 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use mlipd_atoms::Prediction;
 use mlipd_proto::v1::{EvaluateRequest, EvaluateResponse};
 
-use crate::batcher::{Answer, Checked};
-use crate::error::excerpt;
+use crate::batcher::Answer;
+use crate::outputs::Query;
 use crate::telemetry::Observation;
-use crate::{Caller, InferenceBatcher, Models, RequestError};
+use crate::{Caller, Models, RequestError};
 
 type Reply = Result<EvaluateResponse, RequestError>;
 
@@ -17,11 +16,6 @@ type Reply = Result<EvaluateResponse, RequestError>;
 pub(crate) enum WhenBusy {
     Refuse,
     Wait,
-}
-
-/// The bytes that a request holds until its response is sent: its structure, its result, and the way back.
-pub(crate) fn bytes(request: &EvaluateRequest) -> usize {
-    1024 + 64 * atoms(request)
 }
 
 fn atoms(request: &EvaluateRequest) -> usize {
@@ -63,59 +57,40 @@ impl Models {
         when_busy: WhenBusy,
         observation: &mut Observation,
     ) -> Result<impl Future<Output = Result<(EvaluateResponse, Duration), RequestError>> + use<>, RequestError> {
-        let (Caller { client, party, deadline, .. }, atoms, bytes) = (caller, atoms(&request), bytes(&request));
+        let (Caller { client, party, deadline, .. }, atoms) = (caller, atoms(&request));
         client.check()?;
-        let batcher = self.find(&request.model, &request.model_sha256, &request.precision)?;
-        observation.set_model(batcher.card());
-        let (checked, remarks) = check(&batcher, request)?;
+        let model = self.find(&request.model, &request.model_sha256, &request.precision)?;
+        observation.set_model(model.card());
+        let Query { first, sequel, bytes, warnings } = Query::new(&model, caller, request, self.held.capacity() / 2)?;
         let share = match when_busy {
             WhenBusy::Wait => self.held.take(*party, bytes).await,
             WhenBusy::Refuse => self.held.try_take(*party, bytes).ok_or(RequestError::Overloaded("queue"))?,
         };
         // Under overload every request would otherwise reach a worker just too late, and none be answered in time.
         if let (WhenBusy::Refuse, Some(deadline)) = (when_busy, deadline)
-            && let Some(wait) = batcher.expected_wait(&checked, *party)
+            && let Some(wait) = model.batcher.expected_wait(&first, *party)
             && wait > deadline.saturating_duration_since(Instant::now()) / 2
         {
             return Err(RequestError::TooLate(wait));
         }
         client.quota.pace(atoms, *deadline).await?;
         client.check()?;
-        let answer = batcher.submit(checked, *party, *deadline);
+        let answer = model.batcher.clone().submit(first, *party, *deadline);
         Ok(async move {
-            let (Answer { prediction, batch_size, waited }, _share) = (answer.await?, share);
-            let Remarks { model, model_sha256, precision, warnings } = remarks;
-            let batch_size = batch_size as u32;
-            Ok((EvaluateResponse { model, model_sha256, precision, warnings, batch_size, ..prediction.into() }, waited))
+            let (Answer { mut prediction, graph, batch_size, waited }, _share) = (answer.await?, share);
+            if let Some(sequel) = sequel {
+                prediction.arrays.extend(Box::pin(sequel.run(prediction.energy)).await?);
+            }
+            let response = EvaluateResponse {
+                model: model.card().name.clone(),
+                model_sha256: model.card().sha256.clone(),
+                precision: model.card().precision.to_string(),
+                batch_size: batch_size as u32,
+                graph: graph.map(|graph| (*graph).into()),
+                warnings,
+                ..prediction.into()
+            };
+            Ok((response, waited))
         })
     }
-}
-
-/// What a response says besides the prediction.
-struct Remarks {
-    model: String,
-    model_sha256: String,
-    precision: String,
-    warnings: Vec<String>,
-}
-
-fn check(batcher: &InferenceBatcher, request: EvaluateRequest) -> Result<(Checked, Remarks), RequestError> {
-    if let Some(term) = request.terms.first() {
-        return Err(RequestError::UnknownTerm(excerpt(&term.name)));
-    }
-    if let Some(output) = request.outputs.iter().find(|output| !Prediction::OUTPUTS.contains(&output.as_str())) {
-        return Err(RequestError::UnknownOutput(excerpt(output)));
-    }
-    let (card, structure) = (batcher.card(), request.structure.unwrap_or_default());
-    let given = [
-        ("total charge", structure.charge.is_some()),
-        ("spin", structure.spin.is_some()),
-        ("per-atom charges", !structure.charges.is_empty()),
-    ];
-    let (model, unread) = (card.name.clone(), given.into_iter().filter(|(_, given)| *given));
-    let warnings = unread.map(|(what, _)| format!("model {model:?} takes no {what}, and ignores what it is given"));
-    let warnings = warnings.collect();
-    let remarks = Remarks { model, model_sha256: card.sha256.clone(), precision: card.precision.to_string(), warnings };
-    let head = Some(request.head.as_str()).filter(|head| !head.is_empty());
-    Ok((batcher.check(structure.try_into()?, head)?, remarks))
 }

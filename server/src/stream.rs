@@ -11,7 +11,8 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Status;
 
-use crate::evaluation::{WhenBusy, bytes};
+use crate::evaluation::WhenBusy;
+use crate::outputs::bytes;
 use crate::{Caller, Models};
 
 /// The bytes that one stream may have queued, running or unread: a few batches, so that the model never idles.

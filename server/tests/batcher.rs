@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::unbounded;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use mlipd_atoms::{Card, Cell, DeviceError, Potential, Precision, Prediction, Structure, System};
+use mlipd_atoms::{Card, Cell, DeviceError, Potential, Prediction, Structure, System};
 use mlipd_engine::cpu::Footprint;
 use mlipd_server::{InferenceBatcher, Lane, Limits, Pace, Party, RequestError, Room, Size, Worker};
 use tokio::sync::watch;
@@ -42,7 +42,7 @@ impl Potential for Gated {
                 BREAKS => return Err(DeviceError::Lost("as the test asks".into())),
                 _ => structure.atoms() as f64,
             };
-            Ok(Prediction { energy, energies: vec![], forces: vec![], stress: None })
+            Ok(Prediction { energy, ..Prediction::default() })
         };
         batch.iter().map(predict).collect()
     }
@@ -79,11 +79,9 @@ impl Rig {
             name: "gated".into(),
             architecture: "test".into(),
             elements: vec![HYDROGEN, PANICS, OVERFLOWS, BREAKS],
-            cutoff: 1.5,
+            cutoff: Some(1.5),
             heads: vec!["only".into()],
-            precision: Precision::Float64,
-            licence: None,
-            sha256: String::new(),
+            ..Card::default()
         };
         let worker = |(pace, sizes): (Pace, std::ops::RangeInclusive<Size>)| {
             let potential = Box::new(Gated { started: sender.clone(), leave: receiver.clone() });
@@ -111,7 +109,7 @@ impl Rig {
         deadline: Option<Instant>,
     ) -> Result<impl Future<Output = Energy> + use<>, RequestError> {
         let pending =
-            self.batcher.clone().submit(self.batcher.check(chain(element, atoms), None)?, self.party, deadline);
+            self.batcher.clone().submit(self.batcher.check(chain(element, atoms).into())?, self.party, deadline);
         Ok(pending.map(|outcome| outcome.map(|answer| answer.prediction.energy)))
     }
 

@@ -8,7 +8,7 @@ use mlipd_atoms::Precision;
 use mlipd_engine::cpu::InstructionSet;
 use mlipd_models::source::Source;
 use mlipd_proto::v1::{EvaluateRequest, EvaluateStreamRequest, Structure};
-use mlipd_server::{Caller, Choice, Devices, Execution, Limits, Memory, Models, RequestError, Wanted};
+use mlipd_server::{Caller, Choice, Devices, Execution, Limits, Memory, Models, Origin, RequestError, Wanted};
 
 fn lone_atom() -> EvaluateRequest {
     let structure = Structure { numbers: vec![1], positions: vec![0.0; 3], ..Structure::default() };
@@ -27,7 +27,12 @@ fn models() -> Arc<Models> {
         batch_time: Default::default(),
     };
     let models = Models::new(100_000);
-    models.replace(&[Wanted { name: "tiny".into(), source, precision: Precision::Float32 }], &execution).unwrap();
+    models
+        .replace(
+            &[Wanted { name: "tiny".into(), origin: Origin::Native(vec![source], Precision::Float32) }],
+            &execution,
+        )
+        .unwrap();
     models
 }
 

@@ -6,7 +6,7 @@ mod read;
 use std::io::{self, Write};
 
 pub use self::read::{ReadError, read};
-use crate::{Prediction, Structure};
+use crate::{Output, Prediction, Structure};
 
 /// One structure of a file, with its labels.
 #[derive(Debug, Clone, PartialEq)]
@@ -47,18 +47,25 @@ impl Frame {
 
     /// Removes what [`Self::set_prediction`] stores.
     pub fn clear_prediction(&mut self) {
-        self.info.retain(|entry| !matches!(entry.key.as_str(), "mlipd_energy" | "mlipd_stress"));
-        self.columns.retain(|column| !matches!(column.name.as_str(), "mlipd_forces" | "mlipd_energies"));
+        let ours = |key: &str| key.strip_prefix("mlipd_").is_some_and(|name| name.parse::<Output>().is_ok());
+        self.info.retain(|entry| !ours(&entry.key));
+        self.columns.retain(|column| !ours(&column.name));
     }
 
-    /// Stores a prediction as `mlipd_energy`, `mlipd_stress`, `mlipd_forces` and `mlipd_energies`,
-    /// in place of an earlier one.
+    /// Stores each output of a prediction under its name after `mlipd_`, in place of an earlier one.
     pub fn set_prediction(&mut self, prediction: &Prediction) {
         self.clear_prediction();
         self.set_info("mlipd_energy", Some(&join(&[prediction.energy])));
         self.set_info("mlipd_stress", prediction.stress.map(|stress| join(&stress)).as_deref());
         self.push_column("mlipd_forces", 3, prediction.forces.as_flattened());
         self.push_column("mlipd_energies", 1, &prediction.energies);
+        for (output, array) in &prediction.arrays {
+            let key = format!("mlipd_{}", output.name());
+            match output.is_per_atom() {
+                true => self.push_column(&key, array.values.len() / self.structure.atoms(), &array.values),
+                false => self.set_info(&key, Some(&join(&array.values))),
+            }
+        }
     }
 
     /// Sets a key of the comment line, or removes it.
@@ -68,6 +75,9 @@ impl Frame {
     }
 
     fn push_column(&mut self, name: &str, width: usize, values: &[f64]) {
+        if values.is_empty() {
+            return;
+        }
         self.columns.push(Column {
             name: name.to_owned(),
             kind: 'R',

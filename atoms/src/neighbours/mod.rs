@@ -1,6 +1,7 @@
 //! A cell list: every atom's neighbours within a cutoff, in time linear in the atoms.
 
 mod estimate;
+mod graph;
 mod grid;
 mod lattice;
 
@@ -10,6 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rayon::prelude::*;
 
 pub use self::estimate::estimate_edges;
+pub use self::graph::{Graph, GraphSettings};
 use self::grid::Grid;
 use self::lattice::Lattice;
 use crate::Structure;

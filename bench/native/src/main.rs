@@ -4,9 +4,9 @@ mod flood;
 mod kernels;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use clap::Parser;
 use mlipd_atoms::{NeighbourList, Precision, Structure, System, extxyz};
 use mlipd_engine::cpu::{self, InstructionSet};
@@ -65,7 +65,7 @@ fn neighbours(structures: &[Structure], cutoff: f64) -> anyhow::Result<Value> {
 }
 
 fn engine(structures: &[Structure], model: &str) -> anyhow::Result<Value> {
-    let program = Arc::new(Source::new(model).load()?.program);
+    let program = Source::new(model).load()?.definition.program().cloned().context("the model is no program")?;
     let potential = cpu::potential(program.clone(), Precision::Float32, InstructionSet::best());
     let system = |structure: &Structure| {
         let neighbours = NeighbourList::new(structure, program.cutoff, usize::MAX).expect("a sound structure");

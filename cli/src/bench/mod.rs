@@ -55,7 +55,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         Some(path) => target::read_frames(path)?.iter().map(|frame| frame.structure().into()).collect(),
         None => vec![copper()],
     };
-    let (target, runtime) = arguments.target.open()?;
+    let (target, runtime) = arguments.target.open(Vec::new())?;
     let count = usize::from(arguments.clients);
     let report = runtime.block_on(async {
         let share = |client: usize| structures.iter().skip(client % structures.len()).step_by(count).collect();

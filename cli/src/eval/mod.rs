@@ -1,6 +1,6 @@
 //! `mlipd eval`
 
-mod destination;
+mod json;
 mod output;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,18 +26,27 @@ pub struct Arguments {
     /// Write the frames with their labels, and the predictions under keys that begin with mlipd_
     #[arg(short, long, value_name = "OUT.extxyz", conflicts_with = "json")]
     output: Option<PathBuf>,
+    /// More outputs for --json or -o, such as stresses,binding_energy. `mlipd inspect` lists a model's
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    outputs: Vec<String>,
     #[command(flatten)]
     pub target: target::Options,
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let (named, to_file) = (&arguments.outputs, arguments.output.is_some());
+    ensure!(named.is_empty() || arguments.json || to_file, "--outputs needs --json or -o");
+    ensure!(
+        !(to_file && named.iter().any(|name| name == "graph")),
+        "extended XYZ has no place for a graph; use --json"
+    );
     let frames = target::read_frames(&arguments.file)?;
     let output = match &arguments.output {
         Some(path) => Output::file(path)?,
         None if arguments.json => Output::Json,
         None => Output::Table,
     };
-    let (target, runtime) = arguments.target.open()?;
+    let (target, runtime) = arguments.target.open(arguments.outputs)?;
     runtime.block_on(evaluate(target, frames, output))
 }
 
@@ -65,10 +74,9 @@ async fn evaluate(target: Target, frames: Vec<Frame>, mut output: Output) -> any
                 for warning in response.warnings.drain(..).filter(|warning| warned.insert(warning.clone())) {
                     progress.suspend(|| eprintln!("warning: {warning}"));
                 }
-                let prediction = Prediction::try_from(response)?;
-                let sizes = [prediction.forces.len(), prediction.energies.len()];
-                ensure!(sizes == [frame.structure().atoms(); 2], "the server's answer does not fit frame {index}");
-                Ok(prediction)
+                let (graph, prediction) = (response.graph.take(), Prediction::try_from(response)?);
+                ensure!(prediction.fits(frame.structure().atoms()), "the server's answer does not fit frame {index}");
+                Ok((prediction, graph))
             }
             Err(message) => {
                 progress.suspend(|| eprintln!("error: frame {index}: {message}"));

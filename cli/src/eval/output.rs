@@ -6,10 +6,15 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use mlipd_atoms::Prediction;
 use mlipd_atoms::extxyz::Frame;
-use mlipd_atoms::vector::{Vector, norm};
-use serde::Serialize;
+use mlipd_atoms::vector::norm;
+use mlipd_proto::v1::Graph;
 
-use super::destination;
+use super::json;
+use crate::destination;
+
+/// Endings that would make other programs take extended XYZ for something else, or that mark a checkpoint.
+const OTHER_FORMATS: &[&str] =
+    &["gz", "bz2", "xz", "zst", "traj", "db", "json", "jsonl", "cif", "pdb", "vasp", "npz", "h5", "model", "pth", "pt"];
 
 pub enum Output {
     Table,
@@ -21,17 +26,11 @@ pub enum Output {
     },
 }
 
-#[derive(Serialize)]
-#[serde(untagged)]
-enum Line {
-    Success { frame: usize, energy: f64, forces: Vec<Vector>, stress: Option<[f64; 6]>, energies: Vec<f64> },
-    Failure { frame: usize, error: String },
-}
-
 impl Output {
     /// Finds out now, before any work, whether the file can be written.
     pub fn file(path: &Path) -> anyhow::Result<Self> {
-        destination::check(path).with_context(|| format!("cannot write {}", path.display()))?;
+        destination::check(path, ("extended XYZ", OTHER_FORMATS))
+            .with_context(|| format!("cannot write {}", path.display()))?;
         Ok(Self::File { path: path.to_owned(), text: Vec::new() })
     }
 
@@ -39,24 +38,25 @@ impl Output {
         matches!(self, Self::File { .. })
     }
 
-    pub fn write(&mut self, index: usize, mut frame: Frame, result: Result<Prediction, String>) -> io::Result<()> {
+    pub fn write(
+        &mut self,
+        index: usize,
+        mut frame: Frame,
+        result: Result<(Prediction, Option<Graph>), String>,
+    ) -> io::Result<()> {
         let mut out = BufWriter::new(io::stdout().lock());
         match self {
-            Self::Table => row(&mut out, index, frame.structure().atoms(), result.ok())?,
-            Self::Json => {
-                let line = match result {
-                    Ok(Prediction { energy, energies, forces, stress }) => {
-                        Line::Success { frame: index, energy, forces, stress, energies }
-                    }
-                    Err(error) => Line::Failure { frame: index, error },
-                };
-                serde_json::to_writer(&mut out, &line)?;
-                writeln!(out)?;
+            Self::Table => {
+                row(&mut out, index, frame.structure().atoms(), result.ok().map(|(prediction, _)| prediction))?
             }
+            Self::Json => match result {
+                Ok((prediction, graph)) => writeln!(out, "{}", json::success(index, prediction, graph))?,
+                Err(error) => writeln!(out, "{}", json::failure(index, &error))?,
+            },
             Self::File { text, .. } => {
                 frame.set_info("mlipd_error", result.as_ref().err().map(String::as_str));
                 match &result {
-                    Ok(prediction) => frame.set_prediction(prediction),
+                    Ok((prediction, _)) => frame.set_prediction(prediction),
                     Err(_) => frame.clear_prediction(),
                 }
                 frame.write(text)?;

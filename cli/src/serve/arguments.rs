@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::bail;
 use mlipd_atoms::Precision;
 use mlipd_models::source::{DEFAULT, Source};
-use mlipd_server::{AccessFiles, Capacity, Memory, Wanted};
+use mlipd_server::{AccessFiles, Capacity, Memory, Origin, Wanted};
 
 use crate::log;
 use crate::options::{Compute, bytes, seconds};
@@ -18,9 +18,9 @@ pub struct Arguments {
     /// A TOML file of settings and models. Its models are read again on SIGHUP, and when it changes
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A model to serve: a name from `mlipd models`, a path or a URL. May be repeated [default: 7net-0]
+    /// A model to serve: a name from `mlipd models`, a path or a URL; A,B,C is a committee. May be repeated [default: 7net-0]
     #[arg(long, value_name = "[NAME=]SOURCE", value_parser = named_source)]
-    model: Vec<(String, Source)>,
+    model: Vec<(String, Vec<Source>)>,
     /// HOST:PORT or unix:PATH. Port 0 takes a free one. May be repeated
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:50051", value_parser = address, value_delimiter = ',')]
     pub listen: Vec<String>,
@@ -80,11 +80,11 @@ pub struct Arguments {
 }
 
 /// Paths such as `epoch=3.model` and URLs with a query hold an `=` too.
-fn named_source(text: &str) -> Result<(String, Source), &'static str> {
+fn named_source(text: &str) -> Result<(String, Vec<Source>), &'static str> {
     match text.split_once('=').filter(|(name, _)| !name.contains(['/', '\\']) && !Path::new(text).exists()) {
         Some(("", _) | (_, "")) => Err("give SOURCE or NAME=SOURCE"),
-        Some((name, source)) => Ok((name.to_owned(), Source::new(source))),
-        None => Ok((Source::new(text).name(), Source::new(text))),
+        Some((name, source)) => Ok((name.to_owned(), Source::several(source))),
+        None => Ok((Source::several(text)[0].name(), Source::several(text))),
     }
 }
 
@@ -101,14 +101,10 @@ fn url(text: &str) -> Result<String, &'static str> {
 impl Arguments {
     /// Those of the file, and then those of the flags. `precision` is for those that state none.
     pub fn models(&self, file: &File, precision: Precision) -> Vec<Wanted> {
-        let flagged = self.model.iter().cloned().map(|(name, source)| (name, source, None));
-        let mut all: Vec<_> = file.models.iter().cloned().chain(flagged).collect();
-        if all.is_empty() {
-            all.push((DEFAULT.to_owned(), Source::new(DEFAULT), None));
-        }
-        let wanted =
-            |(name, source, own): (_, _, Option<_>)| Wanted { name, source, precision: own.unwrap_or(precision) };
-        all.into_iter().map(wanted).collect()
+        let native = |(name, sources)| Wanted { name, origin: Origin::Native(sources, precision) };
+        let default = (!self.names_models(file)).then(|| (DEFAULT.to_owned(), vec![Source::new(DEFAULT)]));
+        let flagged = self.model.iter().cloned().chain(default).map(native);
+        file.models.iter().map(|listed| listed.wanted(precision)).chain(flagged).collect()
     }
 
     pub fn names_models(&self, file: &File) -> bool {

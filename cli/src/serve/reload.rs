@@ -44,10 +44,11 @@ impl Loader {
         let after = cards();
         for card in after.iter().filter(|card| !before.contains(card)) {
             let Card { name, architecture, elements, cutoff, heads, precision, sha256, .. } = card;
-            let elements = elements.len();
+            let (elements, cutoff) =
+                (elements.len(), cutoff.map_or("not known".to_owned(), |cutoff| format!("{cutoff} Å")));
             tracing::info!(
                 sha256,
-                "model {name:?}: {architecture}, {elements} elements, cutoff {cutoff} Å, heads {heads:?}, {precision}"
+                "model {name:?}: {architecture}, {elements} elements, cutoff {cutoff}, heads {heads:?}, {precision}"
             );
         }
         for card in before.iter().filter(|old| after.iter().all(|new| new.name != old.name)) {

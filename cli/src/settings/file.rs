@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, ValueHint};
-use mlipd_atoms::Precision;
-use mlipd_models::source::Source;
 use mlipd_server::Stamp;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
+use super::model::Listed;
 use super::{check, flag, meant, settable, with_default};
 
 /// What a file holds. The default is no file.
@@ -21,19 +20,19 @@ pub struct File {
     /// Its path, and its stamp from before it was read.
     pub origin: Option<(PathBuf, Stamp)>,
     pub settings: BTreeMap<String, Vec<OsString>>,
-    pub models: Vec<(String, Source, Option<Precision>)>,
+    pub models: Vec<Listed>,
 }
 
-type Entry<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
+pub(super) type Entry<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
 
 /// A table's entries as they stand in the text.
-fn in_order<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
+pub(super) fn in_order<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
     let mut entries: Vec<_> = table.iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
     entries
 }
 
-struct Text<'a> {
+pub(super) struct Text<'a> {
     path: &'a Path,
     text: &'a str,
 }
@@ -83,21 +82,23 @@ impl Text<'_> {
         format!("{}, line {}", self.path.display(), 1 + self.text[..span.start].matches('\n').count())
     }
 
-    fn at(&self, key: &Spanned<DeString>) -> String {
+    pub(super) fn at(&self, key: &Spanned<DeString>) -> String {
         format!("{}, key {:?}", self.place(key.span()), key.get_ref())
     }
 
     /// A path in the file is seen from the file's folder.
-    fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.path.parent().unwrap_or(Path::new("")).join(path)
+    pub(super) fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
     }
 
     fn values(&self, flag: &Arg, value: &DeValue) -> anyhow::Result<Vec<OsString>> {
         let one = |value: &DeValue| {
             let text: OsString = match value {
-                DeValue::String(path) if flag.get_value_hint() == ValueHint::AnyPath => self.resolve(&**path).into(),
+                DeValue::String(path) if flag.get_value_hint() == ValueHint::AnyPath => {
+                    self.folder().join(&**path).into()
+                }
                 DeValue::String(text) => match text.strip_prefix("unix:").filter(|path| !path.starts_with('/')) {
-                    Some(path) => format!("unix:{}", self.resolve(path).display()).into(),
+                    Some(path) => format!("unix:{}", self.folder().join(path).display()).into(),
                     None => text.to_string().into(),
                 },
                 DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())?.to_string().into(),
@@ -114,28 +115,5 @@ impl Text<'_> {
             }
             _ => Ok(vec![one(value)?]),
         }
-    }
-
-    fn model(&self, (name, value): Entry) -> anyhow::Result<(String, Source, Option<Precision>)> {
-        let (mut source, mut precision) = (value.get_ref().as_str(), None);
-        for (key, value) in value.get_ref().as_table().map(in_order).unwrap_or_default() {
-            match (&**key.get_ref(), value.get_ref().as_str()) {
-                ("source", Some(text)) => source = Some(text),
-                ("dtype", Some(text)) => {
-                    precision = Some(text.parse().map_err(|reason| anyhow!("{}: {reason}", self.at(key)))?);
-                }
-                _ => {
-                    bail!("{}: a model has the keys source and dtype, with text; quote a name with a dot", self.at(key))
-                }
-            }
-        }
-        let source = source.filter(|source| !source.is_empty() && !name.get_ref().is_empty());
-        let source =
-            match Source::new(source.with_context(|| format!("{}: a model needs a name and a source", self.at(name)))?)
-            {
-                Source::Path(path) => Source::Path(self.resolve(path)),
-                other => other,
-            };
-        Ok((name.get_ref().to_string(), source, precision))
     }
 }

@@ -3,6 +3,7 @@
 //! A setting is defined once, as a flag. A variable or a key is checked by the flag's parser, and becomes its default.
 
 mod file;
+mod model;
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};

@@ -12,6 +12,7 @@ mod weights;
 use std::ops::RangeInclusive;
 
 use mlipd_atoms::{Condition, Embedding, EmbeddingBlock};
+use serde::{Deserialize, Serialize};
 
 pub use activation::{Activation, Function};
 pub use radial::{Basis, End, Envelope, LayerNorm, Network, RadialBasis, RadialLayer, Transform, Zbl};
@@ -19,7 +20,8 @@ pub(crate) use size::{MAX_DEGREE, MAX_LAYERS, at_most};
 pub use weights::{Kind, Parameter, Strides, Values, Weights};
 
 /// An atom's energy is `reference + Σ reference readouts + shift + scale × (Σ readouts + repulsion)`.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Program {
     /// The family that it came from, for people to read.
     pub architecture: String,
@@ -50,9 +52,11 @@ pub struct Program {
 }
 
 /// Operations, each after its inputs, and what they refer to.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Graph {
     /// What [`Weights::parameter`] indexes.
+    #[serde(skip)]
     pub parameters: Vec<Parameter>,
     /// Functions of the radial basis.
     pub networks: Vec<Network>,
@@ -61,11 +65,12 @@ pub struct Graph {
 }
 
 /// The result of a node: for each atom, 2l + 1 components of some channels.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Feature(pub usize);
 
 /// An operation and the shape of its result.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Node {
     /// l
     pub degree: usize,
@@ -76,7 +81,8 @@ pub struct Node {
 }
 
 /// How a feature follows from earlier ones.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
 #[allow(missing_docs)]
 pub enum Operation {
     /// The scalar 1. An embedding or a bias is a linear map of it.
@@ -116,7 +122,8 @@ pub enum Operation {
 }
 
 /// `input` times a matrix whose rows are its channels.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct Term {
     pub input: Feature,
@@ -127,7 +134,8 @@ pub struct Term {
 ///
 /// r points from the atom to the neighbour, whose `input` is read. Y is the real spherical harmonic in
 /// e3nn's basis, with Σₘ Y² = 2l + 1.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Convolution {
     /// The neighbours' feature.
     pub input: Feature,
@@ -142,7 +150,8 @@ pub struct Convolution {
 }
 
 /// Monomials whose coefficients come from one matrix of weights, with a column for each channel.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct PolynomialOrder {
     pub weights: Weights,
@@ -150,7 +159,8 @@ pub struct PolynomialOrder {
 }
 
 /// `output[component, c] += constant × weights[row, c] × Π inputs[factor, c]`
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct PolynomialTerm {
     pub component: usize,

@@ -1,9 +1,12 @@
 //! Functions of the distance r between two atoms.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Activation, Weights};
 
 /// `basis(transform(r))`, and the envelope that goes with it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct RadialBasis {
     /// Makes the basis depend on the two elements.
     pub transform: Option<Transform>,
@@ -18,7 +21,8 @@ pub struct RadialBasis {
 }
 
 /// A change of the distance by the pair's radii R.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
 #[allow(missing_docs)]
 pub enum Transform {
     /// `1 / (1 + a sᵠ / (1 + s^(q − p)))` with s = 2r / R (Witt and others, J. Chem. Phys. 159, 164101, 2023).
@@ -30,7 +34,8 @@ pub enum Transform {
 }
 
 /// A family of functions of x. Its weights are one row, with a column for each function.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
 #[allow(missing_docs)]
 pub enum Basis {
     /// `prefactor × sin(frequency × x) / x`
@@ -52,7 +57,8 @@ impl Basis {
 }
 
 /// A factor that falls from 1 to 0 at the cutoff.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
 #[allow(missing_docs)]
 pub enum Envelope {
     /// The polynomial of DimeNet (Gasteiger and others, ICLR 2020).
@@ -62,7 +68,8 @@ pub enum Envelope {
 }
 
 /// Dense layers on the radial basis.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Network {
     /// The first reads the basis.
     pub layers: Vec<RadialLayer>,
@@ -72,7 +79,8 @@ pub struct Network {
 }
 
 /// `embedding × weights` is added to the sums of a network's first layer.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct End {
     /// One row for each element.
     pub embedding: Weights,
@@ -94,7 +102,8 @@ impl Network {
 }
 
 /// `activation(norm(input × weights + bias))`
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct RadialLayer {
     pub weights: Weights,
@@ -112,7 +121,8 @@ impl RadialLayer {
 }
 
 /// `gain × (x − mean) / √(variance + epsilon) + bias` over a layer's outputs (Ba, Kiros and Hinton, 2016).
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct LayerNorm {
     /// One row, as is the bias.
@@ -125,7 +135,8 @@ pub struct LayerNorm {
 ///
 /// `coulomb Z₁Z₂ / r × Σ c exp(−d r / a)` with `a = length / (Z₁^exponent + Z₂^exponent)`, times a polynomial
 /// envelope that ends at the sum of the covalent radii.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct Zbl {
     pub coulomb: f64,

@@ -1,5 +1,7 @@
 //! Learned parameters, and views of them as matrices.
 
+use serde::{Deserialize, Serialize};
+
 /// A tensor of the checkpoint.
 #[derive(Debug, Clone)]
 pub struct Parameter {
@@ -50,7 +52,8 @@ pub struct Kind {
 }
 
 /// How far each index moves through a parameter. With 0, the index makes no difference.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct Strides {
     pub head: usize,
@@ -60,7 +63,8 @@ pub struct Strides {
 }
 
 /// A matrix for each [`Kind`]: `scale` times a strided part of a parameter.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[allow(missing_docs)]
 pub struct Weights {
     pub parameter: usize,

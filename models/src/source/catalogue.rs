@@ -4,7 +4,8 @@
 pub const DEFAULT: &str = "7net-0";
 
 /// The terms under which a model's authors publish its weights.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Licence {
     /// The MIT licence.
     Mit,

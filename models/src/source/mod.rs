@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 
 pub use self::cache::directory as cache_directory;
 pub use self::catalogue::{CATALOGUE, DEFAULT, Entry, Licence};
-use crate::{ImportError, Program};
+use crate::{Definition, ImportError, Model, file};
 
 /// Why a model could not be loaded.
 #[derive(Debug, thiserror::Error)]
@@ -47,17 +47,6 @@ pub enum Source {
     Path(PathBuf),
 }
 
-/// A loaded model.
-#[derive(Debug)]
-pub struct Model {
-    /// What it computes.
-    pub program: Program,
-    /// The SHA-256 of its file, in hexadecimal.
-    pub sha256: String,
-    /// Known for models of the catalogue.
-    pub licence: Option<Licence>,
-}
-
 fn sha256(bytes: &[u8]) -> String {
     Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
@@ -73,6 +62,24 @@ impl Source {
                 text.strip_prefix("~/").and_then(|rest| Some(dirs::home_dir()?.join(rest))).unwrap_or(text.into()),
             ),
         }
+    }
+
+    /// The members of a committee, which have commas between them. A file that exists, or a URL, may hold commas.
+    pub fn several(text: &str) -> Vec<Self> {
+        match Self::new(text) {
+            Self::Path(path) if !path.exists() => text.split(',').map(Self::new).collect(),
+            whole => vec![whole],
+        }
+    }
+
+    /// The same, with a relative path taken to start in `folder`.
+    pub fn seen_from(self, folder: &Path) -> Self {
+        if let Self::Path(path) = self { Self::Path(folder.join(path)) } else { self }
+    }
+
+    /// Its file, unless that is fetched.
+    pub fn path(&self) -> Option<&Path> {
+        if let Self::Path(path) = self { Some(path) } else { None }
     }
 
     /// The name that the model is served under unless another is given: a file's name, less its ending.
@@ -108,7 +115,7 @@ impl Source {
             Self::Catalogue(entry) => Some(*entry),
             _ => CATALOGUE.iter().find(|entry| entry.sha256 == Some(&model.sha256) || entry.url() == self.to_string()),
         };
-        model.licence = entry.map(|entry| entry.licence);
+        model.licence = entry.map(|entry| entry.licence).or(model.licence);
         Ok(model)
     }
 
@@ -173,7 +180,7 @@ fn read(path: &Path) -> Result<Vec<u8>, SourceError> {
     // The start tells a checkpoint from a trajectory of many gigabytes that was named by mistake.
     let mut bytes = Vec::new();
     file.by_ref().take(512).read_to_end(&mut bytes).map_err(SourceError::Read)?;
-    if crate::checkpoint::other_kind_of_file(&bytes).is_none() {
+    if file::is_safetensors(&bytes) || crate::checkpoint::other_kind_of_file(&bytes).is_none() {
         file.read_to_end(&mut bytes).map_err(SourceError::Read)?;
     }
     Ok(bytes)
@@ -184,7 +191,11 @@ fn import(bytes: &[u8], pin: Option<&str>) -> Result<Model, SourceError> {
     if let Some(expected) = pin.filter(|expected| !expected.eq_ignore_ascii_case(&found)) {
         return Err(SourceError::Checksum { expected: expected.to_owned(), found });
     }
-    Ok(Model { program: crate::import(bytes)?, sha256: found, licence: None })
+    if file::is_safetensors(bytes) {
+        return Ok(Model::from_file(bytes, found)?);
+    }
+    let definition = Definition::Program(crate::import(bytes)?.into());
+    Ok(Model { definition, sha256: found, converted_from: None, licence: None })
 }
 
 /// The file of a catalogue entry: from its wheel if pip can get that, or else from its authors' repository.

@@ -4,13 +4,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mlipd_atoms::{Card, DeviceError, NeighbourError, NeighbourList, Potential, Prediction, Structure, System};
+use mlipd_atoms::{
+    Card, DeviceError, Graph, GraphSettings, NeighbourError, NeighbourList, Potential, Prediction, Structure, System,
+};
 use rayon::prelude::*;
 use tokio::sync::watch;
 
 use super::packing::Portion;
 use super::queue::Seat;
-use super::{Answer, Checked, Limits, Reply, Request, Room, Size, work};
+use super::{Answer, Checked, Limits, Question, Reply, Request, Room, Size, work};
 use crate::RequestError;
 use crate::telemetry::BatchMetrics;
 
@@ -35,6 +37,9 @@ struct Started {
     reply: Reply,
     size: Size,
     waited: Duration,
+    graph: Option<((GraphSettings, usize), Box<Graph>)>,
+    /// Whether a process has crashed with it before.
+    suspect: bool,
 }
 
 impl Runner {
@@ -57,14 +62,19 @@ impl Runner {
     fn prepare(&self, requests: Vec<Request>, threads: usize) -> Vec<(System, Started)> {
         let now = Instant::now();
         let prepare = |Request { checked, reply }| {
+            let Question { structure, graph, .. } = &checked.question;
+            let build = |(settings, pairs): (GraphSettings, _)| {
+                Ok::<_, RequestError>(((settings, pairs), Box::new(self.guard(|| settings.build(structure, pairs))??)))
+            };
             let found = match reply.deadline {
                 Some(deadline) if deadline <= now => Err(RequestError::Deadline),
-                _ => self.search(&checked.structure),
+                _ => self.search(structure).and_then(|neighbours| Ok((neighbours, graph.map(build).transpose()?))),
             };
             match found {
-                Ok(neighbours) => {
-                    let (Checked { structure, head, size, .. }, waited) = (checked, now - reply.queued);
-                    return Some((System { structure, neighbours, head }, Started { reply, size, waited }));
+                Ok((neighbours, graph)) => {
+                    let (Question { structure, head, outputs, .. }, waited) = (checked.question, now - reply.queued);
+                    let started = Started { reply, size: checked.size, waited, graph, suspect: false };
+                    return Some((System { structure, neighbours, head, outputs }, started));
                 }
                 Err(error) => self.refuse(Request { checked, reply }, error),
             }
@@ -80,18 +90,22 @@ impl Runner {
 
     /// It stops at the edges that this worker has memory for.
     fn search(&self, structure: &Structure) -> Result<NeighbourList, RequestError> {
-        let (atoms, cutoff, limit) = (structure.atoms(), self.card.cutoff, self.limits.edges);
+        let (atoms, cutoff, limit) = (structure.atoms(), self.card.reach(), self.limits.edges);
         let fitting = self.room.edges(atoms).ok_or_else(|| self.room.exceeded(atoms))?;
-        match catch_unwind(|| NeighbourList::new(structure, cutoff, limit.min(fitting))).map_err(|_| self.fault())? {
+        match self.guard(|| NeighbourList::new(structure, cutoff, limit.min(fitting)))? {
             Err(NeighbourError::TooManyEdges { .. }) if fitting < limit => Err(self.room.exceeded(atoms)),
             found => Ok(found?),
         }
     }
 
-    /// A batch that panics or does not fit is halved, until the structure at fault is alone.
+    fn guard<T>(&self, work: impl FnOnce() -> T) -> Result<T, RequestError> {
+        catch_unwind(AssertUnwindSafe(work)).map_err(|_| RequestError::Fault(self.card.name.clone()))
+    }
+
+    /// A batch that fails or does not fit is halved, until the structure at fault is alone.
     fn evaluate(&self, batch: &[System], mut started: Vec<Started>, threads: usize) {
         let start = Instant::now();
-        let error = match catch_unwind(AssertUnwindSafe(|| self.potential.evaluate(batch, threads))) {
+        let error = match self.guard(|| self.potential.evaluate(batch, threads)) {
             Ok(Ok(predictions)) => {
                 self.metrics.record(batch.len(), self.fill(batch, threads), start.elapsed());
                 return self.answer(predictions, started);
@@ -110,17 +124,37 @@ impl Runner {
             Ok(Err(error @ DeviceError::TooDense { .. })) => {
                 RequestError::Beyond { device: self.device.clone(), error }
             }
-            Err(_) => self.fault(),
+            Ok(Err(DeviceError::Down(reason))) => {
+                let error = RequestError::Down { model: self.card.name.clone(), reason };
+                return started.into_iter().for_each(|started| started.reply.send(Err(error.clone())));
+            }
+            Ok(Err(DeviceError::Crashed(_))) if !started[0].suspect => return self.try_alone(batch, started, threads),
+            Ok(Err(DeviceError::Crashed(reason))) => RequestError::Crashed { model: self.card.name.clone(), reason },
+            Ok(Err(DeviceError::Raised(message))) => RequestError::Raised { model: self.card.name.clone(), message },
+            Err(fault) => fault,
         };
-        if let [System { structure, neighbours, head }] = batch {
-            let (Started { reply, size, .. }, work) = (started.remove(0), work(structure.atoms(), neighbours.edges()));
-            let checked = Checked { structure: structure.clone(), head: *head, work, size };
+        if let [System { structure, neighbours, head, outputs }] = batch {
+            let Started { reply, size, graph, .. } = started.remove(0);
+            let question = Question {
+                structure: structure.clone(),
+                head: *head,
+                outputs: *outputs,
+                graph: graph.map(|graph| graph.0),
+            };
+            let checked = Checked { question, work: work(structure.atoms(), neighbours.edges()), size };
             return self.refuse(Request { checked, reply }, error);
         }
         let (first, second) = batch.split_at(batch.len() / 2);
         let later = started.split_off(first.len());
         self.evaluate(first, started, threads);
         self.evaluate(second, later, threads);
+    }
+
+    /// After a crash, each structure gets one more try, alone. Halving would cost a restart or a timeout at each step.
+    fn try_alone(&self, batch: &[System], started: Vec<Started>, threads: usize) {
+        for (alone, started) in batch.chunks(1).zip(started).filter(|(_, started)| !started.reply.sender.is_closed()) {
+            self.evaluate(alone, vec![Started { suspect: true, ..started }], threads);
+        }
     }
 
     /// The share that a batch takes of the budget of its threads.
@@ -145,14 +179,11 @@ impl Runner {
 
     fn answer(&self, predictions: Vec<Prediction>, started: Vec<Started>) {
         let batch_size = predictions.len();
-        let outcome = |(prediction, Started { reply, waited, .. }): (Prediction, _)| match prediction.is_finite() {
-            true => (reply, Ok(Answer { prediction, batch_size, waited })),
+        let outcome = |(prediction, Started { reply, waited, graph, .. }): (Prediction, _)| match prediction.is_finite()
+        {
+            true => (reply, Ok(Answer { prediction, graph: graph.map(|graph| graph.1), batch_size, waited })),
             false => (reply, Err(RequestError::NotFinite(self.card.name.clone()))),
         };
         Reply::send_all(predictions.into_iter().zip(started).map(outcome).collect());
-    }
-
-    fn fault(&self) -> RequestError {
-        RequestError::Fault(self.card.name.clone())
     }
 }

@@ -14,7 +14,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mlipd_atoms::{Card, Prediction, Structure, estimate_edges};
+use mlipd_atoms::{Card, Graph, GraphSettings, Outputs, Prediction, Structure, estimate_edges};
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
@@ -28,6 +28,9 @@ pub use self::worker::{Limits, Pace, Room, Size, Worker};
 use crate::telemetry::BatchMetrics;
 use crate::{Party, RequestError};
 
+/// So many pairs of a graph cost about as much as one edge of a model.
+const PAIRS_AN_EDGE: usize = 32;
+
 /// What a structure costs, in edges. An atom costs about as much as thirty.
 fn work(atoms: usize, edges: usize) -> usize {
     edges + 30 * atoms
@@ -38,6 +41,8 @@ fn work(atoms: usize, edges: usize) -> usize {
 pub struct Answer {
     /// What the model says.
     pub prediction: Prediction,
+    /// If it was asked for.
+    pub graph: Option<Box<Graph>>,
     /// The number of structures in its batch.
     pub batch_size: usize,
     /// Its time in the queue.
@@ -46,11 +51,30 @@ pub struct Answer {
 
 type Outcome = Result<Answer, RequestError>;
 
-/// A structure that its model covers, with the index of a head.
+/// A structure, and what is asked about it.
+#[derive(Debug)]
+pub struct Question {
+    /// The atoms.
+    pub structure: Structure,
+    /// An index into the card's heads.
+    pub head: usize,
+    /// For the potential.
+    pub outputs: Outputs,
+    /// A graph to build beside it, with the most pairs that its search may find.
+    pub graph: Option<(GraphSettings, usize)>,
+}
+
+/// The energy and its derivatives, from the first head.
+impl From<Structure> for Question {
+    fn from(structure: Structure) -> Self {
+        Self { structure, head: 0, outputs: Outputs::default(), graph: None }
+    }
+}
+
+/// A question that its model covers.
 #[derive(Debug)]
 pub struct Checked {
-    structure: Structure,
-    head: usize,
+    question: Question,
     /// An estimate.
     work: usize,
     size: Size,
@@ -63,7 +87,7 @@ struct Request {
 
 impl Request {
     fn atoms(&self) -> usize {
-        self.checked.structure.atoms()
+        self.checked.question.structure.atoms()
     }
 }
 
@@ -150,6 +174,7 @@ impl InferenceBatcher {
                 match pace {
                     Pace::Threads { longest } => _ = threads::work(&runner, longest),
                     Pace::Alone(lane) => _ = lane.work(&runner),
+                    Pace::InTurn => _ = pipeline::work_in_turn(&runner),
                     Pace::Pipelined { wait } => pipeline::work(&runner, wait),
                 }
                 runner.potential.release();
@@ -174,25 +199,27 @@ impl InferenceBatcher {
     }
 
     /// Refuses what can be refused without a neighbour list.
-    pub fn check(&self, structure: Structure, head: Option<&str>) -> Result<Checked, RequestError> {
+    pub fn check(&self, question: Question) -> Result<Checked, RequestError> {
+        let structure = &question.structure;
         if structure.atoms() > self.limits.atoms {
             return Err(RequestError::TooManyAtoms { atoms: structure.atoms(), limit: self.limits.atoms });
         }
-        self.card.check_elements(&structure)?;
-        let head = self.card.head(head)?;
-        let (atoms, edges) = (structure.atoms(), estimate_edges(&structure, self.card.cutoff, self.limits.edges)?);
-        Ok(Checked { structure, head, work: work(atoms, edges), size: self.size(atoms, edges)? })
+        self.card.check_elements(structure)?;
+        self.card.check_conditions(structure)?;
+        let (atoms, edges) = (structure.atoms(), estimate_edges(structure, self.card.reach(), self.limits.edges)?);
+        let work = work(atoms, edges) + question.graph.map_or(0, |(_, pairs)| pairs / PAIRS_AN_EDGE);
+        Ok(Checked { question, work, size: self.size(atoms, edges, work)? })
     }
 
     /// By its work, or larger if only the workers for those have the memory. The edges are an estimate.
-    fn size(&self, atoms: usize, edges: usize) -> Result<Size, RequestError> {
+    fn size(&self, atoms: usize, edges: usize, work: usize) -> Result<Size, RequestError> {
         let rooms = self.rooms.iter().map(|&(size, room)| (size, room.edges(atoms), room));
         let (_, most, roomiest) =
             rooms.clone().max_by_key(|&(_, edges, room)| (edges, room.bytes)).expect("there is a worker");
         most.ok_or_else(|| roomiest.exceeded(atoms))?;
         let Some(small) = self.small else { return Ok(Size::Small) };
         let by_memory = rooms.filter(|&(_, fitting, _)| fitting >= Some(edges)).map(|(size, ..)| size).min();
-        Ok(Size::of(work(atoms, edges), small).max(by_memory.unwrap_or(Size::Large)))
+        Ok(Size::of(work, small).max(by_memory.unwrap_or(Size::Large)))
     }
 
     /// About how long a request would wait, if that can be told.

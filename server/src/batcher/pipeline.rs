@@ -1,4 +1,4 @@
-//! The worker of a GPU. It keeps two batches under way, so that one is packed while the device works on the other.
+//! The workers that hand their batches to something else: a GPU, or a Python process.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -11,6 +11,15 @@ use crate::lock;
 
 pub(crate) const UNDER_WAY: usize = 2;
 
+/// Returns when the batcher has gone.
+pub(super) fn work_in_turn(runner: &Runner) -> Option<()> {
+    loop {
+        runner.run(gather(runner, Duration::ZERO, || true)?, runner.limits.threads);
+    }
+}
+
+/// Keeps two batches under way, so that one is packed while the device works on the other.
+///
 /// Returns when the batcher has gone, or the device. While the device is busy, a batch has up to `wait` to fill.
 pub(super) fn work(runner: &Runner, wait: Duration) {
     let (gathering, running) = (Mutex::new(()), AtomicUsize::new(0));

@@ -108,6 +108,8 @@ pub enum Pace {
     },
     /// One structure at a time, in turn with other models.
     Alone(Arc<Lane>),
+    /// One after another, each of all that has come meanwhile.
+    InTurn,
     /// Two are under way at once.
     Pipelined {
         /// How long the second may take to fill, while the first runs.

@@ -5,16 +5,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-/// Endings that would make other programs take extended XYZ for something else, or that mark a checkpoint.
-const OTHER_FORMATS: &[&str] =
-    &["gz", "bz2", "xz", "zst", "traj", "db", "json", "jsonl", "cif", "pdb", "vasp", "npz", "h5", "model", "pth", "pt"];
-
-/// Finds out before any work whether the file can be written.
-pub fn check(path: &Path) -> io::Result<()> {
+/// Finds out before any work whether the file can be written, and does not end as one of the `others` than its `format`.
+pub fn check(path: &Path, (format, others): (&str, &[&str])) -> io::Result<()> {
     if let Some(ending) =
-        OTHER_FORMATS.iter().find(|ending| path.extension().is_some_and(|own| own.eq_ignore_ascii_case(ending)))
+        others.iter().find(|ending| path.extension().is_some_and(|own| own.eq_ignore_ascii_case(ending)))
     {
-        return Err(io::Error::other(format!("the output is extended XYZ, not .{ending}")));
+        return Err(io::Error::other(format!("the output is {format}, not .{ending}")));
     }
     let Some(path) = regular_file(path) else { return Ok(()) };
     if path.exists() {

@@ -1,0 +1,102 @@
+//! A loaded model of any kind, and its card.
+
+use std::sync::Arc;
+
+use mlipd_atoms::{Card, Output, Outputs, Precision};
+use serde::{Deserialize, Serialize};
+
+use crate::program::Parameter;
+use crate::source::Licence;
+use crate::{ImportError, Program, Result};
+
+/// What every model that mlipd runs itself can be asked for.
+const OUTPUTS: Outputs = {
+    use Output::*;
+    Outputs::of(&[
+        Energy,
+        Forces,
+        Stress,
+        Energies,
+        Stresses,
+        InteractionEnergy,
+        BindingEnergy,
+        Hessian,
+        HessianProducts,
+        Graph,
+    ])
+};
+
+/// What a model computes.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Definition {
+    /// It runs on every device.
+    Program(Arc<Program>),
+}
+
+/// A model, and what is known of its file.
+#[derive(Debug)]
+pub struct Model {
+    /// What it computes.
+    pub definition: Definition,
+    /// The SHA-256 of its file, in hexadecimal.
+    pub sha256: String,
+    /// That of the checkpoint that its file was converted from.
+    pub converted_from: Option<String>,
+    /// Known for models of the catalogue.
+    pub licence: Option<Licence>,
+}
+
+impl Definition {
+    /// Its program, if it has one.
+    pub fn program(&self) -> Option<&Arc<Program>> {
+        match self {
+            Self::Program(program) => Some(program),
+        }
+    }
+
+    /// Its tensors.
+    pub fn parameters(&self) -> &[Parameter] {
+        match self {
+            Self::Program(program) => &program.graph.parameters,
+        }
+    }
+
+    /// Gives it the tensors that its description lacks, and checks the whole.
+    pub(crate) fn complete(&mut self, parameters: Vec<Parameter>) -> Result<()> {
+        match self {
+            Self::Program(program) => {
+                Arc::make_mut(program).graph.parameters = parameters;
+                program.check().map_err(ImportError::Malformed)?;
+                program.check_size()
+            }
+        }
+    }
+}
+
+impl Model {
+    /// Its card, when it is served under a name and in a precision.
+    pub fn card(&self, name: &str, precision: Precision) -> Card {
+        let own = match &self.definition {
+            Definition::Program(program) => Card {
+                architecture: program.architecture.clone(),
+                elements: program.elements.clone(),
+                cutoff: Some(program.cutoff),
+                heads: program.heads.clone(),
+                conditions: program.conditions(),
+                embedding: program.embedding(),
+                ..Card::default()
+            },
+        };
+        Card {
+            name: name.to_owned(),
+            precision,
+            licence: self.licence.map(|licence| licence.to_string()),
+            sha256: self.sha256.clone(),
+            outputs: if own.embedding.size() > 0 { OUTPUTS.union(Outputs::EMBEDDINGS) } else { OUTPUTS },
+            conservative: Some(true),
+            members: 1,
+            ..own
+        }
+    }
+}

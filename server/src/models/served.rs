@@ -1,0 +1,110 @@
+//! One served model, with the batchers that answer for it.
+
+use std::sync::Arc;
+
+use mlipd_atoms::{Card, Precision};
+use mlipd_engine::cpu::Goal;
+use mlipd_models::source::Source;
+use tokio::sync::{OnceCell, watch};
+
+use super::native::Native;
+use crate::{Execution, InferenceBatcher, LoadError, RequestError, Stamp};
+
+/// A model to serve.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Wanted {
+    /// What requests call it.
+    pub name: String,
+    /// Where it comes from.
+    pub origin: Origin,
+}
+
+/// Where a model comes from.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Origin {
+    /// A file, or one for each member of a committee, and what they compute in.
+    Native(Vec<Source>, Precision),
+}
+
+impl Wanted {
+    /// Those of its local files.
+    pub(super) fn stamps(&self) -> Vec<Stamp> {
+        match &self.origin {
+            Origin::Native(sources, _) => sources.iter().filter_map(Source::path).map(Stamp::of).collect(),
+        }
+    }
+}
+
+pub(crate) struct Served {
+    pub(super) wanted: Wanted,
+    /// From before the files were read.
+    pub(super) stamps: Vec<Stamp>,
+    pub batcher: Arc<InferenceBatcher>,
+    companions: Option<Companions>,
+}
+
+/// A native model's further batchers on the CPU, each started when it is first needed.
+struct Companions {
+    native: Arc<Native>,
+    execution: Execution,
+    healthy: watch::Sender<bool>,
+    precise: OnceCell<Arc<InferenceBatcher>>,
+    embedder: OnceCell<Arc<InferenceBatcher>>,
+}
+
+impl Served {
+    pub(super) fn load(
+        wanted: &Wanted,
+        execution: &Execution,
+        healthy: &watch::Sender<bool>,
+    ) -> Result<Self, LoadError> {
+        let stamps = wanted.stamps();
+        let (card, workers, companions) = match &wanted.origin {
+            Origin::Native(sources, precision) => {
+                let native = Arc::new(Native::load(&wanted.name, sources, *precision)?);
+                let (card, workers) = (native.card.clone(), execution.workers(&native)?);
+                let ((precise, embedder), healthy) = (Default::default(), healthy.clone());
+                (card, workers, Some(Companions { native, execution: execution.clone(), healthy, precise, embedder }))
+            }
+        };
+        let batcher = InferenceBatcher::new(card, workers, execution.limits, healthy).map_err(LoadError::Thread)?;
+        Ok(Self { wanted: wanted.clone(), stamps, batcher: batcher.into(), companions })
+    }
+
+    pub fn card(&self) -> &Card {
+        self.batcher.card()
+    }
+
+    /// The one that computes in float64.
+    pub async fn precise(&self) -> Result<&Arc<InferenceBatcher>, RequestError> {
+        match self.card().precision {
+            Precision::Float64 => Ok(&self.batcher),
+            Precision::Float32 => self.companion(|all| &all.precise, Precision::Float64, Goal::Forces).await,
+        }
+    }
+
+    /// The one that gives embeddings, and nothing else.
+    pub async fn embedder(&self) -> Result<&Arc<InferenceBatcher>, RequestError> {
+        self.companion(|all| &all.embedder, self.card().precision, Goal::Embeddings).await
+    }
+
+    async fn companion(
+        &self,
+        which: fn(&Companions) -> &OnceCell<Arc<InferenceBatcher>>,
+        precision: Precision,
+        goal: Goal,
+    ) -> Result<&Arc<InferenceBatcher>, RequestError> {
+        let fault = || RequestError::Fault(self.card().name.clone());
+        let all = self.companions.as_ref().ok_or_else(fault)?;
+        let start = || async {
+            let (native, execution, healthy) = (all.native.clone(), all.execution.clone(), all.healthy.clone());
+            let starting = tokio::task::spawn_blocking(move || {
+                let workers = execution.cpu_workers(&native, precision, goal);
+                InferenceBatcher::new(native.card.clone(), workers, execution.limits, &healthy)
+                    .inspect_err(|error| tracing::error!("cannot start a thread: {error}"))
+            });
+            starting.await.ok().and_then(Result::ok).map(Arc::new).ok_or_else(fault)
+        };
+        which(all).get_or_try_init(start).await
+    }
+}

@@ -1,0 +1,63 @@
+//! The outputs that take further evaluations. Those queue as the caller's own, so they are shared out fairly, count
+//! towards its quota, and stop when it stops waiting.
+
+mod binding;
+mod hessian;
+mod query;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mlipd_atoms::{Array, Output, Outputs, Prediction, Structure};
+
+pub(crate) use self::query::{Query, bytes};
+use crate::models::Served;
+use crate::{Caller, InferenceBatcher, Question, RequestError};
+
+const FURTHER: Outputs =
+    Outputs::of(&[Output::BindingEnergy, Output::Hessian, Output::HessianProducts]).union(Outputs::EMBEDDINGS);
+
+/// What is left to do for a request once its first evaluation has succeeded.
+pub(crate) struct Sequel {
+    model: Arc<Served>,
+    caller: Caller,
+    structure: Structure,
+    head: usize,
+    outputs: Outputs,
+    /// For the Hessian's products, one after another.
+    vectors: Vec<f64>,
+}
+
+impl Sequel {
+    /// `energy` is that of the first evaluation.
+    pub async fn run(self: Box<Self>, energy: f64) -> Result<BTreeMap<Output, Array>, RequestError> {
+        let (mut arrays, embeddings) = (BTreeMap::new(), self.outputs.intersection(Outputs::EMBEDDINGS));
+        if !embeddings.is_empty() {
+            arrays = self.ask(self.model.embedder().await?, self.structure.clone(), embeddings).await?.arrays;
+        }
+        if self.outputs.has(Output::BindingEnergy) {
+            arrays.insert(Output::BindingEnergy, Array::scalar(energy - self.isolated_energy().await?));
+        }
+        if self.outputs.has(Output::Hessian) {
+            arrays.insert(Output::Hessian, self.hessian().await?);
+        }
+        if self.outputs.has(Output::HessianProducts) {
+            arrays.insert(Output::HessianProducts, self.hessian_products().await?);
+        }
+        let finite = arrays.values().flat_map(|array| &array.values).all(|value| value.is_finite());
+        if finite { Ok(arrays) } else { Err(RequestError::NotFinite(self.model.card().name.clone())) }
+    }
+
+    async fn ask(
+        &self,
+        batcher: &Arc<InferenceBatcher>,
+        structure: Structure,
+        outputs: Outputs,
+    ) -> Result<Prediction, RequestError> {
+        let (Caller { client, party, deadline, .. }, atoms) = (&self.caller, structure.atoms());
+        let checked = batcher.check(Question { head: self.head, outputs, ..structure.into() })?;
+        client.quota.pace(atoms, *deadline).await?;
+        client.check()?;
+        Ok(batcher.clone().submit(checked, *party, *deadline).await?.prediction)
+    }
+}

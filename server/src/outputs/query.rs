@@ -1,0 +1,122 @@
+//! Checking a request against its model, and weighing what it asks for.
+
+use std::sync::Arc;
+
+use mlipd_atoms::{Card, Condition, GraphSettings, Output, Outputs, Structure};
+use mlipd_proto::MessageError;
+use mlipd_proto::v1::{self, EvaluateRequest};
+
+use super::{FURTHER, Sequel, hessian};
+use crate::batcher::Checked;
+use crate::error::excerpt;
+use crate::models::Served;
+use crate::{Caller, Question, RequestError};
+
+const NUMBER: usize = size_of::<f64>();
+
+/// Of a graph: in the search, and in the response.
+const PAIR: usize = 64;
+
+/// The bytes that one evaluation holds: its structure, its result, and the way back.
+fn evaluation_bytes(atoms: usize) -> usize {
+    1024 + 64 * atoms
+}
+
+/// The bytes that a request holds until its response is sent, as far as that can be told without its model.
+pub(crate) fn bytes(request: &EvaluateRequest) -> usize {
+    let atoms = request.structure.as_ref().map_or(0, |structure| structure.numbers.len());
+    let asks = |output: Output| usize::from(request.outputs.iter().any(|name| name == output.name()));
+    let directions = asks(Output::Hessian) * 3 * atoms + request.hessian_vectors.len() / (3 * atoms).max(1);
+    let numbers = (3 * directions + 6 * asks(Output::Stresses)) * atoms + request.hessian_vectors.len();
+    evaluation_bytes(atoms) * (1 + 2 * hessian::under_way(atoms, directions)) + NUMBER * numbers
+}
+
+/// A request that its model can answer.
+pub(crate) struct Query {
+    pub first: Checked,
+    pub sequel: Option<Box<Sequel>>,
+    /// What it holds until its response is sent.
+    pub bytes: usize,
+    /// About what the model does not read.
+    pub warnings: Vec<String>,
+}
+
+impl Query {
+    /// Its outputs may take `limit` bytes.
+    pub fn new(
+        model: &Arc<Served>,
+        caller: &Caller,
+        request: EvaluateRequest,
+        limit: usize,
+    ) -> Result<Self, RequestError> {
+        if let Some(term) = request.terms.first() {
+            return Err(RequestError::UnknownTerm(excerpt(&term.name)));
+        }
+        let (card, mut bytes) = (model.card(), bytes(&request));
+        let (outputs, message) = (outputs(card, &request)?, request.structure.unwrap_or_default());
+        let (warnings, structure) = (warnings(card, &message), Structure::try_from(message)?);
+        let head = card.head(Some(request.head.as_str()).filter(|head| !head.is_empty()))?;
+        let (atoms, vectors) = (structure.atoms(), request.hessian_vectors);
+        if outputs.has(Output::HessianProducts) {
+            check_vectors(&vectors, atoms)?;
+        }
+        let widths = [(Output::Embeddings, card.embedding.size()), (Output::Invariants, card.embedding.invariants())];
+        bytes += widths
+            .into_iter()
+            .map(|(output, width)| usize::from(outputs.has(output)) * NUMBER * atoms * width)
+            .sum::<usize>();
+        let own = bytes - evaluation_bytes(atoms);
+        let spare = limit.checked_sub(own).ok_or(RequestError::LargeOutputs { bytes: own, limit })?;
+        let mut graph = None;
+        if outputs.has(Output::Graph) {
+            let settings = graph_settings(card, request.graph.unwrap_or_default())?;
+            let pairs = settings.bound(&structure, spare / PAIR)?;
+            (graph, bytes) = (Some((settings, pairs)), bytes + PAIR * pairs);
+        }
+        let sequel = (!outputs.intersection(FURTHER).is_empty()).then(|| {
+            let (model, caller, structure) = (model.clone(), caller.clone(), structure.clone());
+            Box::new(Sequel { model, caller, structure, head, outputs, vectors })
+        });
+        Ok(Self { first: model.batcher.check(Question { structure, head, outputs, graph })?, sequel, bytes, warnings })
+    }
+}
+
+/// An output's settings ask for it too.
+fn outputs(card: &Card, request: &EvaluateRequest) -> Result<Outputs, RequestError> {
+    let implied =
+        [(Output::Graph, request.graph.is_some()), (Output::HessianProducts, !request.hessian_vectors.is_empty())];
+    let implied = implied.into_iter().filter_map(|(output, given)| given.then_some(output.name()));
+    let output = |name: &str| {
+        let lacking =
+            || RequestError::UnknownOutput { model: card.name.clone(), name: excerpt(name), outputs: card.outputs };
+        name.parse().ok().filter(|&output| card.outputs.has(output)).ok_or_else(lacking)
+    };
+    request.outputs.iter().map(String::as_str).chain(implied).map(output).collect()
+}
+
+fn warnings(card: &Card, structure: &v1::Structure) -> Vec<String> {
+    let given = Condition::ALL.into_iter().zip([structure.charge, structure.spin]);
+    let unread =
+        given.filter(|(condition, value)| value.is_some() && card.conditions.iter().all(|read| read.0 != *condition));
+    let unread = unread.map(|(condition, _)| condition.to_string());
+    let unread = unread.chain((!structure.charges.is_empty()).then(|| "per-atom charges".to_owned()));
+    unread.map(|what| format!("model {:?} takes no {what}, and ignores what it is given", card.name)).collect()
+}
+
+fn check_vectors(vectors: &[f64], atoms: usize) -> Result<(), MessageError> {
+    let (field, found) = ("hessian_vectors", vectors.len());
+    if found == 0 || !found.is_multiple_of(3 * atoms) {
+        return Err(MessageError::Length { field, found, wanted: "three for each atom, for one vector or more" });
+    }
+    if vectors.iter().all(|x| x.is_finite()) { Ok(()) } else { Err(MessageError::NotFinite { field }) }
+}
+
+fn graph_settings(card: &Card, given: v1::GraphSettings) -> Result<GraphSettings, MessageError> {
+    let cutoff = given.cutoff.or(card.cutoff).filter(|cutoff| cutoff.is_finite() && *cutoff > 0.0);
+    let max_neighbours =
+        Some(given.max_neighbours.map_or(usize::MAX, |count| count as usize)).filter(|&count| count > 0);
+    Ok(GraphSettings {
+        cutoff: cutoff.ok_or(MessageError::NotPositive { field: "graph.cutoff" })?,
+        max_neighbours: max_neighbours.ok_or(MessageError::NotPositive { field: "graph.max_neighbours" })?,
+    })
+}
