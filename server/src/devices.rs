@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mlipd_atoms::{DeviceError, Precision};
+use mlipd_atoms::{DeviceError, Potential, Precision};
 use mlipd_engine::cpu::{Footprint, Goal, InstructionSet};
 use mlipd_engine::gpu::{self, Address, Gpu, OpenError, Settings, wgpu};
 
@@ -13,8 +13,8 @@ use crate::batcher::{Lane, Pace, Room, Size, UNDER_WAY, Worker};
 use crate::models::Native;
 use crate::{Limits, LoadError, Memory};
 
-/// A generous bound on the host's part of a GPU's work: the neighbour list as it is built, the packed batch, the result.
-const BESIDE_A_GPU: Footprint = Footprint { atom: 512, edge: 96 };
+/// A generous bound on this process's part of a GPU's or a Python model's work: the neighbour list as it is built, the packed batch, the result.
+const HANDED_OVER: Footprint = Footprint { atom: 512, edge: 96 };
 
 /// What `--device` takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -139,7 +139,7 @@ impl Execution {
                     let limits = Limits { batch_atoms, batch_edges, ..limits };
                     let pace = Pace::Pipelined { wait: self.batch_wait };
                     let bytes = self.memory.lanes()[Size::Large as usize] / (UNDER_WAY * self.devices.gpus.len());
-                    let room = Room { footprint: BESIDE_A_GPU, bytes };
+                    let room = Room { footprint: HANDED_OVER, bytes };
                     workers.push(Worker { device, potential, limits, room, sizes: Size::ANY, pace });
                 }
                 Err(error) => {
@@ -158,6 +158,13 @@ impl Execution {
             workers.extend(self.cpu_workers(native, native.card.precision, Goal::Forces));
         }
         Ok(workers)
+    }
+
+    /// It chooses its device itself, and its batches are bounded by their atoms alone.
+    pub(crate) fn python_worker(&self, potential: Box<dyn Potential>, batch_atoms: usize) -> Worker {
+        let limits = Limits { batch_atoms, batch_edges: self.limits.edges, ..self.limits };
+        let room = Room { footprint: HANDED_OVER, bytes: self.memory.lanes()[Size::Medium as usize] };
+        Worker { device: "python".to_owned(), potential, limits, room, sizes: Size::ANY, pace: Pace::InTurn }
     }
 
     /// One for each size.

@@ -140,6 +140,8 @@ pub enum LoadError {
     Source { origin: String, error: SourceError },
     #[error("two models are named {0:?}; give one another name, as NAME=SOURCE")]
     SameName(String),
+    #[error("cannot start the model {model:?}: {error}")]
+    Python { model: String, error: mlipd_worker::StartError },
     #[error("the members of {model:?} make no committee: {reason}")]
     Committee { model: String, reason: &'static str },
     #[error("cannot use device {address}: {error}")]

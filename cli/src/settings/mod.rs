@@ -4,6 +4,7 @@
 
 mod file;
 mod model;
+mod worker;
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};

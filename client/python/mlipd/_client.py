@@ -8,6 +8,7 @@ from typing import Any, Literal, overload
 
 import grpc
 from ase import Atoms
+from numpy.typing import ArrayLike
 
 from . import _addresses, _failures, _local, _messages
 from ._connection import Channel, Connection
@@ -64,12 +65,25 @@ class Client:
         model: str | None = None,
         head: str | None = None,
         *,
+        outputs: Iterable[str] = (),
+        hessian_vectors: Iterable[ArrayLike] | None = None,
+        graph_cutoff: float | None = None,
+        max_neighbours: int | None = None,
         return_exceptions: Literal[False] = False,
     ) -> list[Prediction]: ...
 
     @overload
     def evaluate(
-        self, structures: Iterable[Atoms], model: str | None = None, head: str | None = None, *, return_exceptions: bool
+        self,
+        structures: Iterable[Atoms],
+        model: str | None = None,
+        head: str | None = None,
+        *,
+        outputs: Iterable[str] = (),
+        hessian_vectors: Iterable[ArrayLike] | None = None,
+        graph_cutoff: float | None = None,
+        max_neighbours: int | None = None,
+        return_exceptions: bool,
     ) -> list[Prediction | Error]: ...
 
     def evaluate(
@@ -78,14 +92,27 @@ class Client:
         model: str | None = None,
         head: str | None = None,
         *,
+        outputs: Iterable[str] = (),
+        hessian_vectors: Iterable[ArrayLike] | None = None,
+        graph_cutoff: float | None = None,
+        max_neighbours: int | None = None,
         return_exceptions: bool = False,
     ) -> list[Prediction] | list[Prediction | Error]:
         """One prediction for each structure, in order, and all from the same model.
 
         `model` may be left out if the server has one, and `head` if the model has one. A structure that fails
         raises its error; with `return_exceptions`, the error takes the place of its prediction instead.
+
+        `outputs` names more that is wanted, from the model's card. `hessian_vectors` has one or more vectors for each
+        structure, and asks for "hessian_products". `graph_cutoff` or `max_neighbours` asks for "graph".
         """
-        evaluation = Evaluation(structures, model, head, stop_at_error=not return_exceptions)
+        question = _messages.question(model, head, outputs, graph_cutoff, max_neighbours)
+        pairs: list[tuple[Atoms, ArrayLike | None]] = [(atoms, None) for atoms in structures]
+        if hessian_vectors is not None:
+            if len(vectors := list(hessian_vectors)) != len(pairs):
+                raise ValueError(f"hessian_vectors has {len(vectors)} entries, for {len(pairs)} structures")
+            pairs = [(atoms, own) for (atoms, _), own in zip(pairs, vectors, strict=True)]
+        evaluation = Evaluation(question, pairs, stop_at_error=not return_exceptions)
         self._complete(evaluation)
         return evaluation.results() if return_exceptions else evaluation.predictions()
 

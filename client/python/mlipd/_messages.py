@@ -4,15 +4,18 @@ The classes are made from the descriptors that the server was compiled with. Gen
 to the newest protobuf, and would clash with a copy that the user has generated.
 """
 
+import operator
+from collections.abc import Iterable
 from importlib import resources
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from numpy.typing import ArrayLike
 
 from ._errors import InvalidRequestError
-from ._results import ModelCard, Prediction
+from ._results import Graph, ModelCard, Prediction
 
 STATE_KEYS = ("charge", "spin")
 """The keys of `Atoms.info` that are part of a request."""
@@ -41,12 +44,43 @@ def state(atoms: Atoms, key: str) -> float | None:
         raise InvalidRequestError(f"atoms.info[{key!r}] must be one number, not {value!r:.100}") from None
 
 
-def request(atoms: Atoms, model: str | None, head: str | None) -> Any:
-    if not isinstance(atoms, Atoms):
-        raise TypeError(f"expected a list of ase.Atoms, but it holds {type(atoms).__name__}")
+def names(outputs: Iterable[str]) -> tuple[str, ...]:
+    """One name may stand alone."""
+    listed = (outputs,) if isinstance(outputs, str) else tuple(outputs)
+    if not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"outputs must be names, not {listed!r:.100}")
+    return listed
+
+
+def question(
+    model: str | None,
+    head: str | None,
+    outputs: Iterable[str] = (),
+    graph_cutoff: float | None = None,
+    max_neighbours: int | None = None,
+) -> Any:
+    """A request but for its structure."""
     if not (isinstance(model, str | None) and isinstance(head, str | None)):
         raise TypeError(f"model and head must be names or None, not {model!r} and {head!r}")
-    message = EvaluateRequest(model=model, head=head)
+    message = EvaluateRequest(model=model, head=head, outputs=names(outputs))
+    if graph_cutoff is not None:
+        message.graph.cutoff = float(graph_cutoff)
+    if max_neighbours is not None:
+        message.graph.max_neighbours = min(max(operator.index(max_neighbours), 0), 2**32 - 1)
+    return message
+
+
+def request(asked: Any, atoms: Atoms, hessian_vectors: ArrayLike | None) -> Any:
+    if not isinstance(atoms, Atoms):
+        raise TypeError(f"expected a list of ase.Atoms, but it holds {type(atoms).__name__}")
+    message = EvaluateRequest()
+    message.CopyFrom(asked)
+    if hessian_vectors is not None:
+        vectors = np.asarray(hessian_vectors, dtype=float)
+        if vectors.size == 0 or (vectors.shape[-2:] != (len(atoms), 3) and vectors.shape[-1:] != (3 * len(atoms),)):
+            shapes = f"({len(atoms)}, 3) or ({3 * len(atoms)},)"
+            raise InvalidRequestError(f"the vectors have the shape {vectors.shape}, but each needs {shapes}")
+        message.hessian_vectors.extend(vectors.ravel().tolist())
     structure = message.structure
     try:
         structure.numbers.extend(atoms.numbers.tolist())
@@ -68,10 +102,25 @@ def prediction(response: Any) -> Prediction:
         energy=response.energy,
         forces=np.array(response.forces[:]).reshape(-1, 3),
         stress=np.array(response.stress[:]) if response.stress else None,
-        energies=np.array(response.energies[:]),
+        energies=np.array(response.energies[:]) if response.energies else None,
+        outputs=_outputs(response),
         batch_size=response.batch_size,
         model_sha256=response.model_sha256,
     )
+
+
+def _outputs(response: Any) -> dict[str, Any]:
+    outputs: dict[str, Any] = {}
+    for name in response.outputs:
+        array = response.outputs[name]
+        outputs[name] = np.array(array.values[:]).reshape(array.shape[:]) if array.shape else array.values[0]
+    if response.HasField("graph"):
+        graph = response.graph
+        centres, neighbours, shifts = (
+            np.array(each[:], np.int64) for each in (graph.centres, graph.neighbours, graph.shifts)
+        )
+        outputs["graph"] = Graph(centres, neighbours, shifts.reshape(-1, 3), np.array(graph.distances[:]))
+    return outputs
 
 
 def card(message: Any) -> ModelCard:
@@ -79,10 +128,16 @@ def card(message: Any) -> ModelCard:
         name=message.name,
         architecture=message.architecture,
         elements=tuple(message.elements),
-        cutoff=message.cutoff,
+        cutoff=message.cutoff if message.HasField("cutoff") else None,
         heads=tuple(message.heads),
+        inputs=tuple(message.inputs),
         outputs=tuple(message.outputs),
         precision=message.precision,
         licence=message.licence or None,
         sha256=message.sha256,
+        conservative=message.conservative if message.HasField("conservative") else None,
+        members=message.members,
+        embedding_irreps=message.embedding_irreps,
+        embedding_size=message.embedding_size,
+        invariant_size=message.invariant_size,
     )

@@ -51,25 +51,24 @@ fn sha256(bytes: &[u8]) -> String {
     Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// A shell leaves the tilde of `NAME=~/file` alone, and none sees that in a configuration file.
+pub fn expand_home(path: &str) -> PathBuf {
+    path.strip_prefix("~/").and_then(|rest| Some(dirs::home_dir()?.join(rest))).unwrap_or(path.into())
+}
+
 impl Source {
     /// A catalogue name wins over a file of that name, which `./NAME` reaches.
     pub fn new(text: &str) -> Self {
         match Entry::named(text) {
             Some(entry) => Self::Catalogue(entry),
             None if text.starts_with("http://") || text.starts_with("https://") => Self::Url(text.to_owned()),
-            // A shell leaves the tilde of `NAME=~/file` alone.
-            None => Self::Path(
-                text.strip_prefix("~/").and_then(|rest| Some(dirs::home_dir()?.join(rest))).unwrap_or(text.into()),
-            ),
+            None => Self::Path(expand_home(text)),
         }
     }
 
-    /// The members of a committee, which have commas between them. A file that exists, or a URL, may hold commas.
+    /// The members of a committee, which have commas between them. A file that exists may have one in its name.
     pub fn several(text: &str) -> Vec<Self> {
-        match Self::new(text) {
-            Self::Path(path) if !path.exists() => text.split(',').map(Self::new).collect(),
-            whole => vec![whole],
-        }
+        if expand_home(text).exists() { vec![Self::new(text)] } else { text.split(',').map(Self::new).collect() }
     }
 
     /// The same, with a relative path taken to start in `folder`.

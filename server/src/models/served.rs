@@ -24,6 +24,8 @@ pub struct Wanted {
 pub enum Origin {
     /// A file, or one for each member of a committee, and what they compute in.
     Native(Vec<Source>, Precision),
+    /// A process of its own.
+    Python(Box<mlipd_worker::Settings>),
 }
 
 impl Wanted {
@@ -31,6 +33,7 @@ impl Wanted {
     pub(super) fn stamps(&self) -> Vec<Stamp> {
         match &self.origin {
             Origin::Native(sources, _) => sources.iter().filter_map(Source::path).map(Stamp::of).collect(),
+            Origin::Python(_) => Vec::new(),
         }
     }
 }
@@ -65,6 +68,11 @@ impl Served {
                 let (card, workers) = (native.card.clone(), execution.workers(&native)?);
                 let ((precise, embedder), healthy) = (Default::default(), healthy.clone());
                 (card, workers, Some(Companions { native, execution: execution.clone(), healthy, precise, embedder }))
+            }
+            Origin::Python(settings) => {
+                let failed = |error| LoadError::Python { model: wanted.name.clone(), error };
+                let (card, potential) = mlipd_worker::start(&wanted.name, settings).map_err(failed)?;
+                (card, vec![execution.python_worker(potential, settings.batch_atoms)], None)
             }
         };
         let batcher = InferenceBatcher::new(card, workers, execution.limits, healthy).map_err(LoadError::Thread)?;
