@@ -54,7 +54,8 @@ every_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.n
 
 
 def atoms_of(row):
-    return Atoms(row["numbers"], row["positions"], cell=row["cell"], pbc=row["pbc"])
+    info = {key: row[key] for key in ["charge", "spin"] if row.get(key) is not None}
+    return Atoms(row["numbers"], row["positions"], cell=row["cell"], pbc=row["pbc"], info=info)
 
 
 def edited(path, member, edit):

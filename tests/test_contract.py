@@ -32,9 +32,11 @@ class Subject:
         self.crystal = Atoms(np.resize(elements[:3], 4), scaled_positions=fractions, cell=cell, pbc=True)
         self.slab, self.cluster = self.crystal.copy(), self.crystal.copy()
         self.slab.pbc, self.cluster.pbc = (True, False, True), False
+        for atoms, charge in [(self.crystal, -1), (self.slab, 0), (self.cluster, 1)]:
+            atoms.info = {key: value for key, value in [("charge", charge), ("spin", 2)] if key in self.card.inputs}
 
-    def __call__(self, *structures):
-        return self.client.evaluate(structures, self.card.name, self.card.heads[-1])
+    def __call__(self, *structures, **options):
+        return self.client.evaluate(structures, self.card.name, self.card.heads[-1], **options)
 
 
 @pytest.fixture(params=ENGINES)
@@ -54,7 +56,8 @@ def slopes(subject, change, count):
 
 
 def transformed(atoms, matrix):
-    return Atoms(atoms.numbers, atoms.positions @ matrix.T, cell=atoms.cell.array @ matrix.T, pbc=atoms.pbc)
+    cell = atoms.cell.array @ matrix.T
+    return Atoms(atoms.numbers, atoms.positions @ matrix.T, cell=cell, pbc=atoms.pbc, info=atoms.info)
 
 
 @every_model
@@ -108,6 +111,54 @@ def test_translation_permutation_and_supercells(subject):
         assert result.energy == pytest.approx(result.energies.sum(), rel=1e-14)
         assert_close(result.forces, results[0].forces[atoms], 1e-9)
         assert_close(result.stress, results[0].stress, 1e-9)
+
+
+@every_model
+def test_per_atom_stresses_and_partial_energies(servers, subject):
+    outputs = ["stresses", "interaction_energy"]
+    crystal, cluster, moved = subject(
+        subject.crystal, subject.cluster, rattled(subject.crystal.copy()), outputs=outputs
+    )
+    assert_same(crystal, subject(subject.crystal)[0])
+    assert_close(crystal.outputs["stresses"].sum(axis=0), crystal.stress, 1e-12)
+    assert "stresses" not in cluster.outputs
+    references = [each.energy - each.outputs["interaction_energy"] for each in (crystal, moved)]
+    assert references[0] == pytest.approx(references[1], abs=1e-9, rel=0)
+    [on_cpu] = Subject(servers.client("float64"), subject.card.name)(subject.crystal, outputs=outputs)
+    for name in outputs:
+        assert_close(crystal.outputs[name], on_cpu.outputs[name], 1e-7)
+
+
+@every_model
+def test_the_hessian_is_the_derivative_of_the_forces(servers, model):
+    """Through a float32 server, whose Hessians are float64's all the same."""
+    exact, single = (Subject(servers.client(dtype), model.name) for dtype in ["float64", "float32"])
+    vector = np.random.default_rng(0).uniform(-1, 1, size=(4, 3))
+    [found] = single(single.crystal, outputs=["hessian"], hessian_vectors=[vector])
+    after, before = exact.crystal.copy(), exact.crystal.copy()
+    after.positions, before.positions = after.positions + 1e-6 * vector, before.positions - 1e-6 * vector
+    expected = np.subtract(*(each.forces for each in exact(before, after))) / 2e-6
+    assert_close(found.outputs["hessian_products"][0], expected, 1e-5)
+    assert_close(found.outputs["hessian"] @ vector.ravel(), expected.ravel(), 1e-5)
+
+
+@every_model
+def test_embeddings_turn_with_the_structure(servers, model):
+    subject = Subject(servers.client("float64"), model.name)
+    turned = transformed(subject.crystal, Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix())
+    results = subject(subject.crystal, turned, outputs=["embeddings", "invariants"])
+    assert_same(results[0], subject(subject.crystal)[0])
+    blocks = [tuple(map(int, block[:-1].split("x"))) for block in subject.card.embedding_irreps.split("+")]
+    ends = np.cumsum([channels * (2 * degree + 1) for channels, degree in blocks])
+    assert results[0].outputs["embeddings"].shape == (4, subject.card.embedding_size) == (4, ends[-1])
+    assert results[0].outputs["invariants"].shape == (4, subject.card.invariant_size)
+
+    def norms(result):
+        parts = zip(np.split(result.outputs["embeddings"], ends[:-1], axis=1), blocks, strict=True)
+        return np.hstack([np.linalg.norm(part.reshape(4, channels, -1), axis=2) for part, (channels, _) in parts])
+
+    assert_close(*map(norms, results), 1e-5)
+    assert_close(*(each.outputs["invariants"] for each in results), 1e-5)
 
 
 @every_model

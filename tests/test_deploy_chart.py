@@ -125,6 +125,7 @@ def test_names_and_sources_stay_text():
         "x " * 99,
     ]
     models = {text: text for text in texts} | {f"{text}!": {"source": text, "dtype": "float64"} for text in texts}
+    models |= {"committee": texts, "precise committee": {"source": texts, "dtype": "float64"}}
     config = render({**ANONYMOUS, "models": models})["ConfigMap"]["data"]["mlipd.toml"]
     assert tomllib.loads(config) == {"version": 1, "models": models}
 

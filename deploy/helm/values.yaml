@@ -18,7 +18,8 @@ access:
   # With the keys tls.crt and tls.key.
   tlsSecret: ""
 
-# `name: SOURCE`, or `name: {source: SOURCE, dtype: float64}`. None means 7net-0. A change needs no restart.
+# `name: SOURCE`, or `name: {source: SOURCE, dtype: float64}`. A list of sources is a committee.
+# None means 7net-0. A change needs no restart.
 models: {}
 
 # A volume to mount read-only at /models, such as `persistentVolumeClaim: {claimName: models}`.

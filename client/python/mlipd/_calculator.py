@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from collections.abc import Set as AbstractSet
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ._client import Client
 from ._credentials import File
 from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
-from ._messages import STATE_KEYS, names, question, state
+from ._messages import STATE_KEYS, names, request, state
 from ._results import Graph, Prediction
 from ._retries import PATIENCE
 
@@ -154,8 +155,8 @@ class RemoteCalculator(Calculator):
         self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any
     ) -> Prediction:
         same = self._pin is not None and self.model in (self._pinned_as, self._pin.name)
-        asked = question(self.model, self.head, outputs, **graph)
-        evaluation = Evaluation(asked, [(atoms, vectors)], self._pin if same else None)
+        message = partial(request, atoms, self.model, self.head, names(outputs), vectors, **graph)
+        evaluation = Evaluation([message], self._pin if same else None)
         self._client._complete(evaluation)
         try:
             [prediction] = evaluation.predictions()

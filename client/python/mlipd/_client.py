@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Literal, overload
 
 import grpc
@@ -106,13 +107,15 @@ class Client:
         `outputs` names more that is wanted, from the model's card. `hessian_vectors` has one or more vectors for each
         structure, and asks for "hessian_products". `graph_cutoff` or `max_neighbours` asks for "graph".
         """
-        question = _messages.question(model, head, outputs, graph_cutoff, max_neighbours)
-        pairs: list[tuple[Atoms, ArrayLike | None]] = [(atoms, None) for atoms in structures]
+        graph: dict[str, Any] = {"graph_cutoff": graph_cutoff, "max_neighbours": max_neighbours}
+        request = partial(_messages.request, model=model, head=head, outputs=_messages.names(outputs), **graph)
+        requests: Iterable[Callable[..., Any]] = (partial(request, atoms) for atoms in structures)
         if hessian_vectors is not None:
-            if len(vectors := list(hessian_vectors)) != len(pairs):
-                raise ValueError(f"hessian_vectors has {len(vectors)} entries, for {len(pairs)} structures")
-            pairs = [(atoms, own) for (atoms, _), own in zip(pairs, vectors, strict=True)]
-        evaluation = Evaluation(question, pairs, stop_at_error=not return_exceptions)
+            requests, vectors = list(requests), list(hessian_vectors)
+            if len(vectors) != len(requests):
+                raise ValueError(f"hessian_vectors has {len(vectors)} entries, for {len(requests)} structures")
+            requests = [partial(each, hessian_vectors=own) for each, own in zip(requests, vectors, strict=True)]
+        evaluation = Evaluation(requests, stop_at_error=not return_exceptions)
         self._complete(evaluation)
         return evaluation.results() if return_exceptions else evaluation.predictions()
 

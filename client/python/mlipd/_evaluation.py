@@ -1,12 +1,10 @@
 """Structures on their way to results, through as many calls as it takes, and all from one model."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import grpc
-from ase import Atoms
-from numpy.typing import ArrayLike
 
 from . import _failures, _messages
 from ._connection import Channel
@@ -38,22 +36,18 @@ class Pin:
 
 class Evaluation:
     def __init__(
-        self,
-        question: Any,
-        structures: Iterable[tuple[Atoms, ArrayLike | None]],
-        pin: Pin | None = None,
-        stop_at_error: bool = True,
+        self, requests: Iterable[Callable[[], Any]], pin: Pin | None = None, stop_at_error: bool = True
     ) -> None:
-        """Each structure comes with the vectors for its Hessian, if any."""
+        """Each of `requests` makes a message, or raises that structure's error."""
         self.pin, self._stop_at_error, self._streamed_atoms = pin, stop_at_error, _STREAMED_ATOMS
         self.unanswered: dict[int, Any] = {}
         self.remarks: dict[str, None] = {}
         """The server's warnings, in order."""
         self._predictions: dict[int, Prediction] = {}
         self._errors: dict[int, Error] = {}
-        for index, (atoms, vectors) in enumerate(structures):
+        for index, make in enumerate(requests):
             try:
-                self.unanswered[index] = _messages.request(question, atoms, vectors)
+                self.unanswered[index] = make()
             except InvalidRequestError as error:
                 self._errors[index] = error
         self._count = len(self.unanswered) + len(self._errors)

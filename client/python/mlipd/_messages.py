@@ -52,29 +52,24 @@ def names(outputs: Iterable[str]) -> tuple[str, ...]:
     return listed
 
 
-def question(
+def request(
+    atoms: Atoms,
     model: str | None,
     head: str | None,
-    outputs: Iterable[str] = (),
+    outputs: tuple[str, ...] = (),
+    hessian_vectors: ArrayLike | None = None,
     graph_cutoff: float | None = None,
     max_neighbours: int | None = None,
 ) -> Any:
-    """A request but for its structure."""
+    if not isinstance(atoms, Atoms):
+        raise TypeError(f"expected a list of ase.Atoms, but it holds {type(atoms).__name__}")
     if not (isinstance(model, str | None) and isinstance(head, str | None)):
         raise TypeError(f"model and head must be names or None, not {model!r} and {head!r}")
-    message = EvaluateRequest(model=model, head=head, outputs=names(outputs))
+    message = EvaluateRequest(model=model, head=head, outputs=outputs)
     if graph_cutoff is not None:
         message.graph.cutoff = float(graph_cutoff)
     if max_neighbours is not None:
         message.graph.max_neighbours = min(max(operator.index(max_neighbours), 0), 2**32 - 1)
-    return message
-
-
-def request(asked: Any, atoms: Atoms, hessian_vectors: ArrayLike | None) -> Any:
-    if not isinstance(atoms, Atoms):
-        raise TypeError(f"expected a list of ase.Atoms, but it holds {type(atoms).__name__}")
-    message = EvaluateRequest()
-    message.CopyFrom(asked)
     if hessian_vectors is not None:
         vectors = np.asarray(hessian_vectors, dtype=float)
         if vectors.size == 0 or (vectors.shape[-2:] != (len(atoms), 3) and vectors.shape[-1:] != (3 * len(atoms),)):
