@@ -14,6 +14,8 @@ const SUM_TOLERANCE: f64 = 1e-5;
 pub struct Entry<'a> {
     atoms: usize,
     pbc: [bool; 3],
+    /// Whether it has a periodic axis but no volume.
+    flat: bool,
     charge: Option<f64>,
     spin: Option<f64>,
     head: &'a str,
@@ -42,7 +44,8 @@ pub fn message<'a>(card: &'a Card, batch: &[System]) -> (Vec<Entry<'a>>, Vec<f64
             structure.given(condition).filter(|_| card.conditions.iter().any(|(read, _)| *read == condition))
         });
         let (pbc, outputs) = (structure.cell().periodic(), asked(card, system).iter().map(Output::name).collect());
-        Entry { atoms: structure.atoms(), pbc, charge, spin, head: &card.heads[system.head], outputs }
+        let flat = pbc.contains(&true) && structure.cell().volume().is_none();
+        Entry { atoms: structure.atoms(), pbc, flat, charge, spin, head: &card.heads[system.head], outputs }
     };
     (batch.iter().map(entry).collect(), numbers)
 }
@@ -97,8 +100,12 @@ fn prediction(card: &Card, system: &System, layout: &Layout, numbers: &mut &[f64
         given = given.union(Outputs::of(&[output]));
     }
     // Some calculators have stress for crystals only, and some heads have none.
-    let optional = Outputs::of(&[Output::Stress, Output::Energies]).without(energies_if_wanted(system));
-    if let Some(output) = asked.without(given).without(optional).iter().next() {
+    let is_needed = |&output: &Output| match output {
+        Output::Stress => false,
+        Output::Energies => system.outputs.has(output),
+        _ => true,
+    };
+    if let Some(output) = asked.without(given).iter().find(is_needed) {
         return Err(format!("the model gave no `{}` for this structure", output.name()));
     }
     let (sum, size) = prediction.energies.iter().fold((0.0, 1.0), |(sum, size), e| (sum + e, size + e.abs()));
@@ -109,8 +116,4 @@ fn prediction(card: &Card, system: &System, layout: &Layout, numbers: &mut &[f64
         prediction.energies.clear();
     }
     Ok(prediction)
-}
-
-fn energies_if_wanted(system: &System) -> Outputs {
-    system.outputs.intersection(Outputs::of(&[Output::Energies]))
 }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,9 +11,7 @@ from ase import Atoms
 Results = dict[str, Any]
 """Arrays under the names of outputs. Stress has six components, or is a matrix."""
 
-
-class OptionError(Exception):
-    """The configuration is at fault, so the message is all that its author needs."""
+NEUTRAL_SINGLET = {"charge": 0, "spin": 1}
 
 
 @dataclass
@@ -23,6 +21,11 @@ class System:
     head: str
     outputs: list[str]
     """What is wanted. Stress is among them only if the structure has a volume and a periodic axis."""
+
+    def assume(self, conditions: Iterable[str]) -> None:
+        """Makes it a neutral singlet, as far as the client has not said otherwise."""
+        for name in conditions:
+            self.atoms.info.setdefault(name, NEUTRAL_SINGLET[name])
 
 
 @dataclass

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from .model import OptionError
+from .options import OptionError
 
 MAX_DEPTH = 6
 MAX_ITEMS = 64
@@ -27,7 +27,12 @@ def resolve(path: str) -> Any:
     return found
 
 
-def is_network(value: object) -> bool:
+def networks(whole: object) -> list[Any]:
+    """The PyTorch modules that an object holds."""
+    return list(filter(_is_network, parts(whole)))
+
+
+def _is_network(value: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.nn.Module)
 
@@ -38,7 +43,7 @@ def parts(whole: object) -> Iterator[Any]:
     while waiting:
         part, depth = waiting.popleft()
         yield part
-        if depth < MAX_DEPTH and not is_network(part):
+        if depth < MAX_DEPTH and not _is_network(part):
             for held in _held(part):
                 if id(held) not in seen and not isinstance(held, (str, int, float, type, types.ModuleType)):
                     seen.add(id(held))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
-import inspect
 import os
 import re
 import sys
@@ -12,7 +11,8 @@ import traceback
 from typing import IO, Any
 
 from . import identity, wire
-from .model import Model, OptionError
+from .model import Model
+from .options import OptionError, check
 
 MAX_MESSAGE = 1000
 """An error's text goes to the client in a header, whose size gRPC bounds."""
@@ -23,8 +23,6 @@ UNFIT = re.compile(
     re.IGNORECASE,
 )
 """Errors after which only a new process can be trusted. Most have no class but `RuntimeError`, so the text decides."""
-
-KINDS = {"str": (str, "a string"), "bool": (bool, "true or false"), "list": (list, "a list"), "dict": (dict, "a table")}
 
 
 def serve(reader: IO[bytes], writer: IO[bytes], adapter: str, options: dict[str, Any]) -> None:
@@ -60,16 +58,7 @@ def serve(reader: IO[bytes], writer: IO[bytes], adapter: str, options: dict[str,
 
 def _load(adapter: str, options: dict[str, Any]) -> Model:
     constructor = importlib.import_module(f"{__package__}.adapters.{adapter}").Adapter
-    known = inspect.signature(constructor).parameters
-    for name, value in options.items():
-        if name not in known:
-            raise OptionError(f"the adapter {adapter} has no option `{name}` (it has {', '.join(known)})")
-        kind, wording = KINDS[re.split(r"\W", known[name].annotation)[0]]
-        if not isinstance(value, kind):
-            raise OptionError(f"the option `{name}` must be {wording}, not {value!r}")
-    for name, parameter in known.items():
-        if parameter.default is parameter.empty and name not in options:
-            raise OptionError(f"the adapter {adapter} needs the option `{name}`")
+    check(adapter, constructor, options)
     model: Model = constructor(**options)
     return model
 

@@ -12,10 +12,14 @@ from ase import Atoms
 from ase.stress import full_3x3_to_voigt_6_stress
 from numpy.typing import NDArray
 
+from .boxes import with_vacuum
 from .model import Results, System
 
 LENGTHS = struct.Struct("<QQ")
 NUMBER = np.dtype("<f8")
+
+VACUUM = 30.0
+"""The Å that a flat cell is given. Some neighbour searches, such as TorchSim's, silently miss pairs in a flat cell."""
 
 
 def message(header: object, arrays: Sequence[NDArray[np.float64]] = ()) -> bytes:
@@ -36,6 +40,8 @@ def read_batch(reader: IO[bytes]) -> list[System] | None:
         n = entry["atoms"]
         numbers, positions, cell, rest = np.split(rest, [n, 4 * n, 4 * n + 9])
         atoms = Atoms(numbers=numbers, positions=positions.reshape(n, 3), cell=cell.reshape(3, 3), pbc=entry["pbc"])
+        if entry["flat"]:
+            atoms = with_vacuum(atoms, VACUUM)
         for name in ("charge", "spin"):
             if (value := entry[name]) is not None:
                 atoms.info[name] = int(value) if value == int(value) else value

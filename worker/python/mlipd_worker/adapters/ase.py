@@ -7,14 +7,17 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
-from ase.data import atomic_numbers
 
 from .. import identity, objects
-from ..model import Description, OptionError, Results, System
+from ..model import Description, Results, System
+from ..options import OptionError, check_choices, stated_conditions, stated_elements
 
-OUTPUTS = ["energy", "forces", "stress", "energies", "charges", "dipole", "magmoms"]
-NEUTRAL_SINGLET = {"charge": 0, "spin": 1}
+BASIC = ["energy", "forces", "stress"]
+FURTHER = ["energies", "charges", "dipole", "magmoms"]
+ALIASES = {"dipole_moment": "dipole"}
+"""AIMNet2's name."""
 
 
 class Adapter:
@@ -27,53 +30,89 @@ class Adapter:
         elements: list[str] | None = None,
         outputs: list[str] | None = None,
     ) -> None:
-        _check("conditions", conditions, list(NEUTRAL_SINGLET))
-        _check("elements", elements, list(atomic_numbers)[1:])
-        self.factory = objects.resolve(calculator)
-        self.calculator = self.factory(**(arguments or {}))
-        if not hasattr(self.calculator, "get_property"):
-            raise OptionError(f"{calculator!r} gave a {type(self.calculator).__name__}, not an ASE calculator")
-        implemented = [name for name in OUTPUTS if name in self.calculator.implemented_properties]
-        _check("outputs", outputs, implemented)
-        self.networks = list(filter(objects.is_network, objects.parts(self.calculator)))
-        types = {str(weight.dtype) for network in self.networks for weight in network.parameters()}
+        read, covered = stated_conditions(conditions), stated_elements(elements)
+        self.factory, self.arguments = objects.resolve(calculator), arguments or {}
+        # A calculator may adapt itself for good to a periodic structure, as AIMNet2 does its Coulomb sum. So molecules
+        # have a calculator of their own. The kind that comes first takes the unused one.
+        self.in_use: dict[bool, Any] = {}
+        self.unused, self.known_as = self._make()
+        self.properties = {ALIASES.get(name, name): name for name in self.unused.implemented_properties}
+        claimed = [name for name in BASIC + FURTHER if name in self.properties]
+        check_choices("outputs", outputs, claimed)
         self.description = Description(
-            architecture=type(self.calculator).__name__,
-            precision="float32" if types and "torch.float64" not in types else "float64",
-            outputs=implemented if outputs is None else outputs,
-            elements=None if elements is None else [atomic_numbers[symbol] for symbol in elements],
-            conditions=dict.fromkeys(conditions or []),
+            architecture=type(self.unused).__name__,
+            precision=_precision(self.unused),
+            outputs=claimed if outputs is None else outputs,
+            elements=covered,
+            conditions=read,
         )
+        if outputs is None and set(claimed) & set(FURTHER):
+            self._drop_false_claims()
 
     def identity(self) -> object:
-        code = identity.of_code(self.factory, *map(type, self._calculators()))
-        return [code, [identity.of_weights(network) for network in self.networks]]
+        return self.known_as
 
     def evaluate(self, batch: Sequence[System]) -> list[Results]:
         return [self._evaluate(system) for system in batch]
 
+    def _make(self) -> tuple[Any, object]:
+        """A new calculator, and its identity."""
+        files = identity.of_options(self.arguments)
+        calculator = self.factory(**copy.deepcopy(self.arguments))
+        if not hasattr(calculator, "get_property"):
+            raise OptionError(f"the option `calculator` gave a {type(calculator).__name__}, not an ASE calculator")
+        code = identity.of_code(self.factory, *map(type, _calculators(calculator)))
+        return calculator, [files, code, list(map(identity.of_weights, objects.networks(calculator)))]
+
+    def _make_again(self) -> Any:
+        calculator, known_as = self._make()
+        if known_as != self.known_as:
+            raise RuntimeError("the calculator was made a second time, and its weights or files were not the same")
+        return calculator
+
+    def _drop_false_claims(self) -> None:
+        """Tries a dimer, because calculators list properties that they never give: EMT lists `magmoms`."""
+        number = (self.description.elements or [1])[0]
+        dimer = Atoms(numbers=[number] * 2, positions=[(4, 4, 4), (4, 4, 6)], cell=[10, 10, 10])
+        # A calculator that refuses the dimer is taken at its word.
+        with contextlib.suppress(Exception):
+            given = self._evaluate(System(dimer, "", [name for name in self.description.outputs if name != "stress"]))
+            self.description.outputs = [name for name in self.description.outputs if name in BASIC or name in given]
+        self.in_use.clear()
+        self.unused = self._make_again()
+
     def _evaluate(self, system: System) -> Results:
+        periodic = bool(system.atoms.pbc.any())
+        if periodic not in self.in_use:
+            self.in_use[periodic], self.unused = self._make_again() if self.unused is None else self.unused, None
+        calculator = self.in_use[periodic]
         # ASE's cache overlooks `info`, and each calculator inside a sum or a wrapper has a cache of its own.
-        for calculator in self._calculators():
-            calculator.atoms, calculator.results = None, {}
+        for each in _calculators(calculator):
+            if hasattr(each, "reset"):
+                each.reset()
+            each.atoms, each.results = None, {}
         # Some calculators keep the last charge that they saw when a structure has none.
-        for name in self.description.conditions:
-            system.atoms.info.setdefault(name, NEUTRAL_SINGLET[name])
-        system.atoms.calc = self.calculator
+        system.assume(self.description.conditions)
+        system.atoms.calc = calculator
         results = {}
         # Forces come first: a calculator that computes only what it is asked for then has the energy too.
         for name in sorted(system.outputs, key=lambda name: name != "forces"):
-            # The server knows which outputs may be missing.
-            with contextlib.suppress(*([] if name in ("energy", "forces") else [PropertyNotImplementedError])):
-                results[name] = copy.copy(self.calculator.get_property(name, system.atoms))
+            try:
+                # A copy, because a calculator may write its next results into the same array.
+                results[name] = copy.deepcopy(calculator.get_property(self.properties[name], system.atoms))
+            except PropertyNotImplementedError:
+                # The server knows which of the others may be missing.
+                if name in ("energy", "forces"):
+                    raise
         return results
 
-    def _calculators(self) -> list[Any]:
-        parts = objects.parts(self.calculator)
-        return [part for part in parts if part is self.calculator or isinstance(part, BaseCalculator)]
+
+def _calculators(calculator: Any) -> list[Any]:
+    return [part for part in objects.parts(calculator) if part is calculator or isinstance(part, BaseCalculator)]
 
 
-def _check(option: str, given: list[str] | None, known: list[str]) -> None:
-    for item in given or []:
-        if item not in known:
-            raise OptionError(f"the option `{option}` has {item!r}, which is none of {', '.join(known)}")
+def _precision(calculator: Any) -> str:
+    """That of most of its weights. Reference energies are often float64 in a float32 model."""
+    weights = [weight for network in objects.networks(calculator) for weight in network.parameters()]
+    wide = sum(weight.numel() if weight.element_size() == 8 else -weight.numel() for weight in weights)
+    return "float64" if wide >= 0 else "float32"
