@@ -12,12 +12,13 @@ from ._errors import (
     UnavailableError,
 )
 from ._local import LocalServer, local_server
-from ._results import ModelCard, Prediction
+from ._results import Graph, ModelCard, Prediction
 
 __all__ = [
     "AuthenticationError",
     "Client",
     "Error",
+    "Graph",
     "InvalidRequestError",
     "LimitError",
     "LocalServer",

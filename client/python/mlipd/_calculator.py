@@ -1,31 +1,41 @@
 """The ASE calculator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from collections.abc import Set as AbstractSet
 from typing import Any
 
+import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError
+from numpy.typing import ArrayLike, NDArray
 
 from ._client import Client
 from ._credentials import File
-from ._errors import ModelChangedError
+from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
-from ._messages import STATE_KEYS, state
-from ._results import Prediction
+from ._messages import STATE_KEYS, names, question, state
+from ._results import Graph, Prediction
 from ._retries import PATIENCE
+
+_ON_REQUEST = {"stresses", "interaction_energy", "binding_energy", "energy_spread", "forces_spread"} | {
+    "charges",
+    "dipole",
+    "magmoms",
+}
 
 
 class RemoteCalculator(Calculator):
-    """An ASE calculator that asks the servers at `address`. One call gives all properties.
+    """An ASE calculator that asks the servers at `address`. One call gives energies, forces and stress.
 
     `model` may be left out if the server has one, and `head` if the model has one. Both can be changed later, as
-    attributes or with `set`. The other arguments are as for `Client`.
+    attributes or with `set`. `outputs` names more that every call is to put in `results`. The other arguments are
+    as for `Client`.
 
     It stays with the model that first answered it until `model` is changed, and raises `ModelChangedError` if the
     servers have that model no more.
     """
 
-    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", *sorted(_ON_REQUEST)]  # noqa: RUF012
     discard_results_on_any_change = True
 
     def __init__(
@@ -34,6 +44,7 @@ class RemoteCalculator(Calculator):
         model: str | None = None,
         head: str | None = None,
         *,
+        outputs: Iterable[str] = (),
         timeout: float | None = None,
         patience: float = PATIENCE,
         token: str | None = None,
@@ -45,6 +56,8 @@ class RemoteCalculator(Calculator):
         self._pin: Pin | None = None
         self._pinned_as = model
         self._inputs: dict[str, object] = {}
+        self._outputs = names(outputs)
+        self._asked: set[str] = set()
         self.batch_size: int | None = None
         """How many structures the server evaluated together in the latest call."""
         super().__init__(model=model, head=head)
@@ -83,27 +96,66 @@ class RemoteCalculator(Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: object = None
     ) -> None:
-        atoms = self.atoms if atoms is None else atoms
-        if atoms is None:
-            raise ValueError("the calculator has no atoms")
+        atoms, wanted = self._choose(atoms), {*self._outputs, *(set(properties or ()) & _ON_REQUEST)}
+        if "energy" not in self.results or self.check_state(atoms):
+            self.reset()
+            self._asked = set()
         # ASE comes back each time that it is asked for the stress of a molecule.
-        if "energy" in self.results and not self.check_state(atoms):
+        elif wanted <= self._asked:
             return
-        self.reset()
-        prediction = self._predict(atoms)
+        try:
+            prediction = self._predict(atoms, sorted(wanted - self._asked))
+        except InvalidRequestError as error:
+            # ASE's tools expect this one from a calculator that lacks a property.
+            if self._lacks(wanted - {*self._outputs}):
+                raise PropertyNotImplementedError(str(error)) from None
+            raise
         self.atoms, self._inputs, self.batch_size = atoms.copy(), self._read(atoms), prediction.batch_size
-        self.results = {
-            "energy": prediction.energy,
-            "free_energy": prediction.energy,
-            "energies": prediction.energies,
-            "forces": prediction.forces,
-        }
-        if prediction.stress is not None:
-            self.results["stress"] = prediction.stress
+        self._asked |= wanted
+        usual = {name: getattr(prediction, name) for name in ["energy", "energies", "forces", "stress"]}
+        found = {**usual, "free_energy": prediction.energy, **prediction.outputs}
+        self.results.update({name: value for name, value in found.items() if value is not None})
 
-    def _predict(self, atoms: Atoms) -> Prediction:
+    def get_hessian(self, atoms: Atoms | None = None) -> NDArray[np.float64]:
+        """d²E/dx dx in eV/Å², of shape (3N, 3N). It is computed in float64, and knows nothing of constraints."""
+        return np.asarray(self._output(atoms, "hessian"))
+
+    def get_hessian_products(self, atoms: Atoms | None, vectors: ArrayLike) -> NDArray[np.float64]:
+        """The Hessian times one vector of shape (N, 3) or (3N,), or times each of several. It has their shape."""
+        products = self._predict(self._choose(atoms), (), vectors).outputs["hessian_products"]
+        return np.reshape(products, np.shape(vectors))
+
+    def get_embeddings(self, atoms: Atoms | None = None, *, invariants_only: bool = False) -> NDArray[np.float64]:
+        """A row for each atom: its features after each layer, side by side."""
+        return np.asarray(self._output(atoms, "invariants" if invariants_only else "embeddings"))
+
+    def get_graph(
+        self, atoms: Atoms | None = None, *, cutoff: float | None = None, max_neighbours: int | None = None
+    ) -> Graph:
+        """The pairs within the model's cutoff or another, and of those at most so many of each atom's nearest."""
+        prediction = self._predict(self._choose(atoms), "graph", graph_cutoff=cutoff, max_neighbours=max_neighbours)
+        graph: Graph = prediction.outputs["graph"]
+        return graph
+
+    def _choose(self, atoms: Atoms | None) -> Atoms:
+        chosen: Atoms | None = self.atoms if atoms is None else atoms
+        if chosen is None:
+            raise ValueError("the calculator has no atoms")
+        return chosen
+
+    def _output(self, atoms: Atoms | None, name: str) -> Any:
+        return self._predict(self._choose(atoms), name).outputs[name]
+
+    def _lacks(self, outputs: AbstractSet[str]) -> bool:
+        cards = self._client.models() if outputs else []
+        return any(not outputs <= {*card.outputs} for card in cards if card.name == self.model or len(cards) == 1)
+
+    def _predict(
+        self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any
+    ) -> Prediction:
         same = self._pin is not None and self.model in (self._pinned_as, self._pin.name)
-        evaluation = Evaluation([atoms], self.model, self.head, self._pin if same else None)
+        asked = question(self.model, self.head, outputs, **graph)
+        evaluation = Evaluation(asked, [(atoms, vectors)], self._pin if same else None)
         self._client._complete(evaluation)
         try:
             [prediction] = evaluation.predictions()

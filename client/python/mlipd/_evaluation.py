@@ -6,6 +6,7 @@ from typing import Any
 
 import grpc
 from ase import Atoms
+from numpy.typing import ArrayLike
 
 from . import _failures, _messages
 from ._connection import Channel
@@ -15,6 +16,11 @@ from ._results import Prediction
 
 # A message that is too large for the server would end a stream, so structures beyond this go in calls of their own.
 _STREAMED_ATOMS = 50_000
+
+
+def _size(request: Any) -> int:
+    """Its atoms, and as many again for each vector."""
+    return len(request.structure.numbers) + len(request.hessian_vectors) // 3
 
 
 @dataclass(frozen=True)
@@ -33,21 +39,21 @@ class Pin:
 class Evaluation:
     def __init__(
         self,
-        structures: Iterable[Atoms],
-        model: str | None,
-        head: str | None,
+        question: Any,
+        structures: Iterable[tuple[Atoms, ArrayLike | None]],
         pin: Pin | None = None,
         stop_at_error: bool = True,
     ) -> None:
+        """Each structure comes with the vectors for its Hessian, if any."""
         self.pin, self._stop_at_error, self._streamed_atoms = pin, stop_at_error, _STREAMED_ATOMS
         self.unanswered: dict[int, Any] = {}
         self.remarks: dict[str, None] = {}
         """The server's warnings, in order."""
         self._predictions: dict[int, Prediction] = {}
         self._errors: dict[int, Error] = {}
-        for index, atoms in enumerate(structures):
+        for index, (atoms, vectors) in enumerate(structures):
             try:
-                self.unanswered[index] = _messages.request(atoms, model, head)
+                self.unanswered[index] = _messages.request(question, atoms, vectors)
             except InvalidRequestError as error:
                 self._errors[index] = error
         self._count = len(self.unanswered) + len(self._errors)
@@ -58,7 +64,7 @@ class Evaluation:
     def advance(self, channel: Channel, options: dict[str, Any]) -> Setback | None:
         """Makes one call with requests that are unanswered."""
         for index, request in self.unanswered.items():
-            if len(self.unanswered) == 1 or len(request.structure.numbers) > self._streamed_atoms:
+            if len(self.unanswered) == 1 or _size(request) > self._streamed_atoms:
                 return self._send_one(index, channel, options)
         return self._stream(channel, options)
 
@@ -138,7 +144,7 @@ class Evaluation:
             return failure
         if isinstance(failure, LimitError) and self.unanswered:
             # This server's limit on a message is a low one.
-            self._streamed_atoms = max(len(request.structure.numbers) for request in self.unanswered.values()) // 2 - 1
+            self._streamed_atoms = max(map(_size, self.unanswered.values())) // 2 - 1
         else:
             self.abandon(failure)
         return None

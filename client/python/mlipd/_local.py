@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from collections import deque
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import IO
@@ -87,17 +88,21 @@ class LocalServer:
 
 
 def local_server(
-    model: str | os.PathLike[str] = "7net-0",
+    model: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = "7net-0",
     dtype: str = "float32",
     threads: int | None = None,
     device: str | None = None,
 ) -> LocalServer:
     """Starts a server on a free loopback port, and returns once it is ready.
 
-    `model` is a name from `mlipd models`, a path or a URL. `threads` defaults to the cores that this process may use.
+    `model` is a name from `mlipd models`, a path or a URL, or a list of those for a committee.
+    `threads` defaults to the cores that this process may use.
     `device` is "auto", "cpu", "cuda", "cuda:N", "wgpu" or "wgpu:N". It defaults to MLIPD_DEVICE, or else to "auto".
     """
-    options = {"model": os.fspath(model), "dtype": dtype, "threads": threads, "device": device}
+    sources = [os.fspath(each) for each in ([model] if isinstance(model, str | os.PathLike) else model)]
+    if not sources or (len(sources) > 1 and any("," in source for source in sources)):
+        raise ValueError(f"a committee needs members, and none may have a comma in its name: {sources}")
+    options = {"model": ",".join(sources), "dtype": dtype, "threads": threads, "device": device}
     return LocalServer([f"--{name}={value}" for name, value in options.items() if value is not None])
 
 

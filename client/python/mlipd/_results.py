@@ -1,9 +1,23 @@
 """What a server answers with."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Ordered pairs of atoms, by centre and then by distance.
+
+    The vectors are `positions[neighbours] - positions[centres] + shifts @ cell`.
+    """
+
+    centres: NDArray[np.int64]
+    neighbours: NDArray[np.int64]
+    shifts: NDArray[np.int64]
+    distances: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,9 +29,11 @@ class Prediction:
     forces: NDArray[np.float64]
     """One row for each atom, in eV/Å."""
     stress: NDArray[np.float64] | None
-    """xx yy zz yz xz xy in eV/Å³, with ASE's sign. None if no axis is periodic or the cell has no volume."""
-    energies: NDArray[np.float64]
-    """The energy of each atom. They sum to the total."""
+    """xx yy zz yz xz xy in eV/Å³, with ASE's sign. None without a periodic axis, a volume or a model with stress."""
+    energies: NDArray[np.float64] | None
+    """The energy of each atom, if the model has those. They sum to the total."""
+    outputs: dict[str, Any]
+    """The other outputs by name: floats, arrays, and a `Graph`."""
     batch_size: int
     """How many structures the server evaluated together. It has no effect on the numbers."""
     model_sha256: str
@@ -32,11 +48,24 @@ class ModelCard:
     architecture: str
     elements: tuple[int, ...]
     """Atomic numbers."""
-    cutoff: float
+    cutoff: float | None
+    """None if it is not known."""
     heads: tuple[str, ...]
+    inputs: tuple[str, ...]
+    """Which of "charge" and "spin" it reads."""
     outputs: tuple[str, ...]
     precision: str
     licence: str | None
     """None if it is not known."""
     sha256: str
     """Of the model's file."""
+    conservative: bool | None
+    """Whether its forces are the gradient of its energy. None if it is not known."""
+    members: int
+    """The models of a committee, or 1."""
+    embedding_irreps: str
+    """The layout of an atom's embedding, as e3nn writes it."""
+    embedding_size: int
+    """The numbers of an atom's embedding, or 0 if it gives none."""
+    invariant_size: int
+    """How many of those are invariants."""
