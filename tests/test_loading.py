@@ -45,7 +45,10 @@ def test_an_unknown_block_is_refused_by_name(tmp_path, block):
     assert f"Novel{block}" in refusal(path)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("attention", "AttResidual"), ("late-cutoff", "apply_cutoff")])
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("attention", "AttResidual"), ("temperature", "elec_temp"), ("biased-heads-2025", "before mace-torch 0.3.15")],
+)
 def test_a_known_part_that_is_not_supported(name, cause):
     assert cause in refusal(FIXTURES / f"mace/refused/{name}.model")
 

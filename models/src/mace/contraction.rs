@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::e3nn::Block;
+use super::linear::Block;
 use super::module::Module;
 use crate::Result;
 use crate::checkpoint::Value;
@@ -15,6 +15,7 @@ const NOISE: f64 = 1e-12;
 /// About the bytes of one term: in the map that sums it, and then in the program.
 const TERM_COST: usize = 256;
 
+/// `elements` is 1 where all share their weights.
 pub(super) fn lower(graph: &mut Graph, value: &Value, inputs: &[Block], elements: usize) -> Result<Vec<Block>> {
     let module = Module::open(value, "mace", &["SymmetricContraction"])?;
     let module = module.knowing(&["contractions", "internal_weights", "shared_weights"])?;
@@ -64,8 +65,8 @@ fn orders(graph: &mut Graph, value: &Value, shape: Shape) -> Result<Vec<Polynomi
             return Err(module
                 .unsupported(&format!("weights of shape {:?} on a basis of shape {:?}", weights.shape, basis.shape)));
         }
-        let weights =
-            Weights::matrix(graph.add_parameter(weights), rows, shape.channels).by_element(rows * shape.channels);
+        let stride = if shape.elements > 1 { rows * shape.channels } else { 0 };
+        let weights = Weights::matrix(graph.add_parameter(weights), rows, shape.channels).by_element(stride);
         orders.push(PolynomialOrder { weights, terms: symmetrise(&module, &basis, order, shape.variables)? });
     }
     Ok(orders)

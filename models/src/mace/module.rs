@@ -22,12 +22,17 @@ impl<'a> Module<'a> {
     pub fn open(value: &Value<'a>, package: &str, classes: &[&str]) -> Result<Self> {
         let name = value.name().ok_or_else(|| value.malformed("is not a PyTorch module"))?;
         let class = name.rsplit('.').next().unwrap_or(name);
-        if name.split('.').next() != Some(package) || !classes.contains(&class) {
+        if !Self::is_from(value, package) || !classes.contains(&class) {
             let place = if value.path().is_empty() { "as a model".to_owned() } else { format!("at {}", value.path()) };
             let name = name.escape_debug();
             return Err(ImportError::Unsupported(format!("{name} {place} (it knows {})", classes.join(", "))));
         }
         Ok(Self { class, state: value.state()? })
+    }
+
+    /// Whether a value's class is from `package`.
+    pub fn is_from(value: &Value, package: &str) -> bool {
+        value.name().is_some_and(|name| name.split('.').next() == Some(package))
     }
 
     /// Refuses the module if it has a submodule, a tensor or a hook beyond `known`, in which a final `*`

@@ -9,9 +9,6 @@ use crate::program::{Basis, Envelope, Graph, RadialBasis, Transform, Zbl};
 pub(super) fn embedding(graph: &mut Graph, value: &Value, elements: &[u32]) -> Result<(RadialBasis, f64)> {
     let module = Module::open(value, "mace", &["RadialEmbeddingBlock"])?;
     let module = module.knowing(&["bessel_fn", "cutoff_fn", "distance_transform", "apply_cutoff"])?;
-    if !module.flag("apply_cutoff", true)? {
-        return Err(module.unsupported("apply_cutoff=False"));
-    }
     let cutoff = Module::open(&module.field("cutoff_fn")?, "mace", &["PolynomialCutoff"])?.knowing(&["p", "r_max"])?;
     let (transform, radii) =
         module.get("distance_transform").map(|value| transform(&value, elements)).transpose()?.unzip();
@@ -20,7 +17,7 @@ pub(super) fn embedding(graph: &mut Graph, value: &Value, elements: &[u32]) -> R
         radii: radii.unwrap_or_default(),
         basis: basis(graph, &module.field("bessel_fn")?)?,
         envelope: Envelope::Polynomial { power: cutoff.field("p")?.count()? as f64 },
-        envelope_last: false,
+        envelope_last: !module.flag("apply_cutoff", true)?,
     };
     Ok((basis, cutoff.number("r_max")?))
 }
