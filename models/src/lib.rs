@@ -2,6 +2,7 @@
 //!
 //! Nothing in a checkpoint is ever run. What an importer does not understand, it refuses by name.
 
+pub mod ani;
 mod checkpoint;
 mod irreps;
 mod mace;

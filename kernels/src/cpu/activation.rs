@@ -51,7 +51,7 @@ impl<T: Real> Kernel for Silu<'_, T> {
 
 /// eˣ with no branch or call, so that a loop over it vectorises: x = n ln 2 + r, and a Taylor series in r.
 #[inline(always)]
-fn exp<T: Real>(x: T) -> T {
+pub(super) fn exp<T: Real>(x: T) -> T {
     // Beyond this the sigmoid is 0 or 1 to float64's precision, and float32 has no denormals yet.
     let limit = T::from_f64(50.0);
     // ln 2 in two parts, the first so short that n times it is exact.

@@ -9,8 +9,11 @@
 mod activation;
 mod buffer;
 mod convolution;
+pub mod descriptor;
 mod edges;
 pub mod elementwise;
+pub mod ensemble;
+mod exponential;
 mod harmonics;
 mod matmul;
 mod polynomial;

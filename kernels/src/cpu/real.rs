@@ -32,6 +32,8 @@ pub trait Lanes: Sized {
     fn total<S: Simd>(simd: S, a: Self::Vector<S>) -> Self;
     /// 2ⁿ, where n is the integer in the lowest bits of `self`.
     fn power_of_two(self) -> Self;
+    /// The n and m for which a positive normal number is 2ⁿ m, with m from √½ to √2.
+    fn split(self) -> (Self, Self);
 }
 
 macro_rules! real {
@@ -82,6 +84,16 @@ macro_rules! real {
             #[inline(always)]
             fn power_of_two(self) -> Self {
                 Self::from_bits((self.to_bits() << Self::SIGNIFICAND_BITS).wrapping_add(Self::to_bits(1.0)))
+            }
+            #[inline(always)]
+            fn split(self) -> (Self, Self) {
+                let (one, least) = (Self::to_bits(1.0), Self::to_bits(std::f64::consts::FRAC_1_SQRT_2 as Self));
+                let moved = self.to_bits().wrapping_add(one - least);
+                // An integer in the lowest bits of this number adds to it. AVX2 cannot convert 64-bit integers.
+                let whole = Self::to_bits((1u64 << Self::SIGNIFICAND_BITS) as Self);
+                let [exponent, bias] = [moved >> Self::SIGNIFICAND_BITS, one >> Self::SIGNIFICAND_BITS];
+                let fraction = moved & ((1 << Self::SIGNIFICAND_BITS) - 1);
+                (Self::from_bits(whole | exponent) - Self::from_bits(whole | bias), Self::from_bits(fraction + least))
             }
         }
     };

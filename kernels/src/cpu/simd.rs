@@ -204,6 +204,15 @@ impl<S: Simd, T: Real> Vector<S, T> {
         }
     }
 
+    /// A function of each lane. It must be `#[inline(always)]` and have no call, for the compiler to vectorise it.
+    #[inline(always)]
+    pub fn map(mut self, function: impl Fn(T) -> T) -> Self {
+        for lane in bytemuck::cast_slice_mut(std::slice::from_mut(&mut self.1)) {
+            *lane = function(*lane);
+        }
+        self
+    }
+
     /// The sum of the lanes.
     #[inline(always)]
     pub fn sum(self) -> T {

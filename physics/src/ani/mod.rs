@@ -1,0 +1,87 @@
+//! ANI as a potential, and as a source of descriptors.
+//!
+//! An atom's energy depends on its neighbours' positions alone. So a batch is cut into tiles of a few atoms of one
+//! element, from any of its structures, and each tile goes from neighbours to the gradients by its edges by itself.
+
+mod embedder;
+mod plan;
+mod tile;
+mod workspace;
+
+use std::sync::{Arc, Mutex};
+
+use mlipd_atoms::{DeviceError, Neighbour, Potential, Precision, Prediction, System};
+use mlipd_kernels::cpu::{InstructionSet, Real, return_free_memory};
+use mlipd_models::ani::Ani;
+
+use self::embedder::Embedder;
+use self::plan::{Describer, Plan};
+use self::workspace::Workspace;
+use crate::lock;
+
+/// Potentials that share their packed weights, and each have working memory of their own.
+///
+/// The model must have passed [`Ani::check`].
+pub fn potentials<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
+    match precision {
+        Precision::Float32 => Executor::<f32>::several(&ani, isa),
+        Precision::Float64 => Executor::<f64>::several(&ani, isa),
+    }
+}
+
+/// Potentials that give the outputs of the model's [embedding](Ani::embedding), and nothing else.
+///
+/// The model must have passed [`Ani::check`].
+pub fn embedders<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
+    std::array::from_fn(|_| match precision {
+        Precision::Float32 => Box::new(Embedder::<f32>::new(&ani, isa)) as _,
+        Precision::Float64 => Box::new(Embedder::<f64>::new(&ani, isa)) as _,
+    })
+}
+
+/// The bytes for each atom and for each edge that one of [`potentials`] takes, with the neighbour list and the result.
+///
+/// Each thread has a few tiles besides, which do not grow with the batch. All that does grow is float64, and the same
+/// for every model.
+pub fn footprint(_: &Ani, _: Precision) -> (usize, usize) {
+    /// Positions, indices, the search's grid, the rows, and the results with each atom's stress.
+    const ATOM: usize = 768;
+    // A vector that has grown by doubling may be half empty.
+    (ATOM, 2 * size_of::<Neighbour>() + size_of::<[f64; 3]>())
+}
+
+/// The same as [`footprint`], for one of [`embedders`].
+pub fn embedder_footprint(ani: &Ani, precision: Precision) -> (usize, usize) {
+    let (atom, edge) = footprint(ani, precision);
+    // The descriptors, and their copy as invariants, which grows by doubling.
+    (atom + 3 * ani.embedding().size() * size_of::<f64>(), edge)
+}
+
+struct Executor<T> {
+    plan: Arc<Plan<T>>,
+    /// Those not in use.
+    workspaces: Mutex<Vec<Workspace<T>>>,
+}
+
+impl<T: Real> Executor<T> {
+    fn several<const N: usize>(ani: &Ani, isa: InstructionSet) -> [Box<dyn Potential>; N] {
+        let plan = Arc::new(Plan::new(ani, Describer::new(ani, isa)));
+        std::array::from_fn(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _)
+    }
+}
+
+impl<T: Real> Potential for Executor<T> {
+    fn evaluate(&self, batch: &[System], threads: usize) -> Result<Vec<Prediction>, DeviceError> {
+        self.plan.describer.check_density(batch)?;
+        // A panic takes the workspace with it.
+        let mut workspace = lock(&self.workspaces).pop().unwrap_or_default();
+        let predictions = workspace.run(&self.plan, batch, threads.max(1));
+        lock(&self.workspaces).push(workspace);
+        Ok(predictions)
+    }
+
+    fn release(&self) {
+        lock(&self.workspaces).clear();
+        return_free_memory();
+    }
+}
