@@ -11,6 +11,7 @@ from ase import Atoms
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SHARED = Path(__file__).parents[2] / "shared"
+ANI = SHARED / "data/ani/ani-2x_8x.info"
 
 if os.environ.get("CI") and not SHARED.is_dir():
     raise RuntimeError(f"CI needs the reference data in {SHARED}")
@@ -26,13 +27,20 @@ class Model:
     name: str
     source: str | Path
     references: list[Path]
+    member: int | None = None
+    """Of an ANI ensemble."""
 
     def rows(self):
-        return [json.loads(line) for path in self.references for line in path.read_text().splitlines()]
+        rows = [json.loads(line) for path in self.references for line in path.read_text().splitlines()]
+        return [row for row in rows if row.get("member") == self.member]
+
+    @property
+    def cpu_only(self):
+        return ".info" in str(self.source)
 
 
 def _generated():
-    paths = sorted([*FIXTURES.glob("mace/*.model"), *FIXTURES.glob("sevennet/*.pth")])
+    paths = sorted([*FIXTURES.glob("mace/*.model"), *FIXTURES.glob("sevennet/*.pth"), *FIXTURES.glob("ani/*.info")])
     return [Model(f"{path.parent.name}-{path.stem}", path, [path.with_suffix(".jsonl")]) for path in paths]
 
 
@@ -46,7 +54,12 @@ def _shared():
     return [Model(path.stem, next(SHARED.glob(f"data/models/*/{path.stem}.*")), [path]) for path in references]
 
 
-MODELS = [*_generated(), *_published(), *_shared()]
+def _ani():
+    references = [SHARED / "reference/ani-2x.jsonl"]
+    return [Model("ani-2x", ANI, references), Model("ani-2x-3", f"{ANI}#member=3", references, 3)] * SHARED.is_dir()
+
+
+MODELS = [*_generated(), *_published(), *_shared(), *_ani()]
 TINY = FIXTURES / "mace/l2.model"
 """It covers H, C, O and Si."""
 

@@ -71,7 +71,7 @@ def test_heads_go_by_name(client, tmp_path):
     [
         (TINY, "the same"),
         (FIXTURES / "mace/heads.model", "no head in common"),
-        (FIXTURES / "mace/omol-0-shape.model", "charge"),
+        (FIXTURES / "mace/omol-like.model", "charge"),
         ("absent.model", "absent.model"),
     ],
 )

@@ -107,7 +107,7 @@ def test_files_that_are_damaged_or_not_ours(tiny, tmp_path):
 
 def test_a_description_with_any_number_changed_is_refused_or_runs(tmp_path):
     """The checksum is no guard against a file that another program has written."""
-    random, source, path = np.random.default_rng(0), STORED[-1].parent / "mace-omol-0-shape.mlipd", tmp_path / "odd"
+    random, source, path = np.random.default_rng(0), STORED[-1].parent / "mace-omol-like.mlipd", tmp_path / "odd"
     (tmp_path / "in.xyz").write_text("3\n\nO 0 0 0\nH 0.9 0 0\nSi 0 1.5 0\n")
 
     def places(value):

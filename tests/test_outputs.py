@@ -21,7 +21,7 @@ import mlipd
 from mlipd._messages import request
 
 UPSTREAM = sorted(FIXTURES.glob("mace/outputs/*.json"))
-CHARGED = "mace-omol-0-shape"
+CHARGED = "mace-omol-like"
 
 
 @pytest.fixture

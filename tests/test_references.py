@@ -1,4 +1,4 @@
-"""Predictions through gRPC against those of mace-torch and sevenn."""
+"""Predictions through gRPC against those of mace-torch, sevenn and TorchANI."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,6 +16,7 @@ def test_upstream_values(servers, model, dtype, engine):
     if not model.references:
         pytest.skip("the reference data in ../shared is absent")
     client, rows = servers.client(dtype, engine, model=model), model.rows()
+    assert rows
     # All at once, so that molecules, crystals, lone atoms and heads share batches.
     with ThreadPoolExecutor(len(rows)) as pool:
         results = list(pool.map(lambda row: client.evaluate([atoms_of(row)], model.name, row.get("head")), rows))
@@ -32,7 +33,7 @@ def test_upstream_values(servers, model, dtype, engine):
 
 @needs_shared
 def test_no_reference_file_is_left_out():
-    files = {*SHARED.glob("reference/mace/*"), *SHARED.glob("reference/sevennet/*")}
+    files = {*SHARED.glob("reference/mace/*"), *SHARED.glob("reference/sevennet/*"), *SHARED.glob("reference/ani*")}
     assert files
     assert files <= {path for model in MODELS for path in model.references}
 

@@ -4,8 +4,8 @@
 use fastrand::Rng;
 use mlipd_kernels::cpu::spline::{Knot, TERMS, index};
 use mlipd_kernels::cpu::{
-    Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Pass, Path,
-    Polynomial, Real, SiluOutputs, Store, padded, silu,
+    Activated, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Pass, Path,
+    Polynomial, Real, Store, padded, sigmoid, silu,
 };
 use mlipd_kernels::nesting::Monomial;
 
@@ -190,13 +190,16 @@ fn polynomials_of_every_degree_and_width() {
 
 fn activation<T: Real>(isa: InstructionSet, range: f64) -> Vec<f64> {
     let input: Vec<T> = numbers::<T>(&mut Rng::with_seed(5), 999).iter().map(|&x| x * T::from_f64(range)).collect();
-    let (mut values, mut slopes) = (input.clone(), input.clone());
-    silu(isa, T::from_f64(1.5), &input, SiluOutputs { values: &mut values, slopes: &mut slopes });
-    widen(&[values, slopes].concat())
+    let results = [silu, sigmoid].map(|function| {
+        let (mut values, mut slopes) = (input.clone(), input.clone());
+        function(isa, T::from_f64(1.5), &input, Activated { values: &mut values, slopes: &mut slopes });
+        [values, slopes].concat()
+    });
+    widen(&results.concat())
 }
 
 #[test]
-fn silu_near_zero_and_far_out() {
+fn silu_and_the_sigmoid_near_zero_and_far_out() {
     for range in [0.125, 4.0, 32.0, 4096.0] {
         compare!(activation, range);
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use mlipd_atoms::{Card, Output, Outputs, Precision};
 use serde::{Deserialize, Serialize};
 
+use crate::ani::Ani;
 use crate::program::Parameter;
 use crate::source::Licence;
 use crate::{ImportError, Program, Result};
@@ -32,6 +33,8 @@ const OUTPUTS: Outputs = {
 pub enum Definition {
     /// It runs on every device.
     Program(Arc<Program>),
+    /// It runs on the CPU.
+    Ani(Arc<Ani>),
 }
 
 /// A model, and what is known of its file.
@@ -52,6 +55,7 @@ impl Definition {
     pub fn program(&self) -> Option<&Arc<Program>> {
         match self {
             Self::Program(program) => Some(program),
+            Self::Ani(_) => None,
         }
     }
 
@@ -59,6 +63,7 @@ impl Definition {
     pub fn parameters(&self) -> &[Parameter] {
         match self {
             Self::Program(program) => &program.graph.parameters,
+            Self::Ani(ani) => &ani.parameters,
         }
     }
 
@@ -69,6 +74,10 @@ impl Definition {
                 Arc::make_mut(program).graph.parameters = parameters;
                 program.check().map_err(ImportError::Malformed)?;
                 program.check_size()
+            }
+            Self::Ani(ani) => {
+                Arc::make_mut(ani).parameters = parameters;
+                ani.check().map_err(ImportError::Malformed)
             }
         }
     }
@@ -85,6 +94,14 @@ impl Model {
                 heads: program.heads.clone(),
                 conditions: program.conditions(),
                 embedding: program.embedding(),
+                ..Card::default()
+            },
+            Definition::Ani(ani) => Card {
+                architecture: "ANI".to_owned(),
+                elements: ani.elements.clone(),
+                cutoff: Some(ani.cutoff()),
+                heads: vec!["Default".to_owned()],
+                embedding: ani.embedding(),
                 ..Card::default()
             },
         };

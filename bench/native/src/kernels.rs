@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use mlipd_kernels::cpu::spline::{Knot, TERMS};
 use mlipd_kernels::cpu::{
-    Buffer, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Pass, Path,
-    Polynomial, SiluOutputs, Store, silu,
+    Activated, Buffer, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix,
+    Pass, Path, Polynomial, Store, silu,
 };
 use mlipd_kernels::nesting::Monomial;
 use serde_json::{Value, json};
@@ -145,7 +145,7 @@ impl Bench {
 
     fn activation(&mut self) {
         let (isa, [input, mut values, mut slopes]) = (self.isa, [(); 3].map(|()| self.numbers(ATOMS * WIDTH)));
-        let work = || silu(isa, 1.0, &input, SiluOutputs { values: &mut values, slopes: &mut slopes });
+        let work = || silu(isa, 1.0, &input, Activated { values: &mut values, slopes: &mut slopes });
         // The exponential takes 22, and the value and the slope 9 more.
         self.time("SiLU", 31 * ATOMS * WIDTH, work);
     }

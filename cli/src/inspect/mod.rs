@@ -1,5 +1,6 @@
 //! `mlipd inspect`
 
+mod ani;
 mod program;
 
 use std::io::{self, Write};
@@ -23,6 +24,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     writeln!(out)?;
     match &model.definition {
         Definition::Program(program) => program::write(&mut out, program)?,
+        Definition::Ani(model) => ani::write(&mut out, model)?,
     }
     Ok(())
 }

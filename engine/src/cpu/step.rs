@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mlipd_atoms::Condition;
-use mlipd_kernels::cpu::{Bundle, Edges, InstructionSet, Path, Real, SiluOutputs, Store, elementwise, padded, silu};
+use mlipd_kernels::cpu::{
+    Activated, Bundle, Edges, InstructionSet, Path, Real, Store, elementwise, padded, sigmoid, silu,
+};
 use mlipd_models::Program;
 use mlipd_models::program::{Activation, Function};
 
@@ -173,7 +175,7 @@ impl<T: Real> Step<T> {
             }
             Action::Activate(activation) => {
                 let [values, slopes] = outputs else { unreachable!("an activation writes two arrays") };
-                activate(isa, *activation, read(0), SiluOutputs { values, slopes });
+                activate(isa, *activation, read(0), Activated { values, slopes });
             }
             Action::Multiply(store) => elementwise::multiply(isa, atoms, (read(0), read(1)), outputs[0], *store),
             Action::Contract => elementwise::contract_add(isa, atoms, (read(0), read(1)), outputs[0]),
@@ -194,9 +196,11 @@ impl<T: Real> Step<T> {
     }
 }
 
-fn activate<T: Real>(isa: InstructionSet, activation: Activation, input: &[T], outputs: SiluOutputs<T>) {
-    if activation.function == Function::Silu {
-        return silu(isa, T::from_f64(activation.scale), input, outputs);
+fn activate<T: Real>(isa: InstructionSet, activation: Activation, input: &[T], outputs: Activated<T>) {
+    match activation.function {
+        Function::Silu => return silu(isa, T::from_f64(activation.scale), input, outputs),
+        Function::Sigmoid => return sigmoid(isa, T::from_f64(activation.scale), input, outputs),
+        _ => {}
     }
     for ((x, value), slope) in input.iter().zip(outputs.values).zip(outputs.slopes) {
         let (y, derivative) = activation.evaluate(x.as_f64());

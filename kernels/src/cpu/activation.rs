@@ -1,4 +1,4 @@
-//! SiLU, x / (1 + e⁻ˣ), with its derivative. The error is a few units in the last place.
+//! The sigmoid, 1 / (1 + e⁻ˣ), and SiLU, which is x times that, with their derivatives. The error is a few units in the last place.
 
 use std::f64::consts::LOG2_E;
 
@@ -7,38 +7,45 @@ use pulp::Simd;
 use super::simd::Kernel;
 use super::{InstructionSet, Real};
 
-/// Where [`silu`] writes.
-pub struct SiluOutputs<'a, T> {
-    /// scale × silu(x)
+/// Where [`silu`] and [`sigmoid`] write.
+pub struct Activated<'a, T> {
+    /// scale × f(x)
     pub values: &'a mut [T],
     /// Its derivative.
     pub slopes: &'a mut [T],
 }
 
 /// scale × silu(x) and its derivative, for each input.
-pub fn silu<T: Real>(isa: InstructionSet, scale: T, input: &[T], outputs: SiluOutputs<T>) {
+pub fn silu<T: Real>(isa: InstructionSet, scale: T, input: &[T], outputs: Activated<T>) {
     assert!(outputs.values.len() == input.len() && outputs.slopes.len() == input.len());
-    isa.run(Silu { scale, input, outputs });
+    isa.run(Logistic::<T, true> { scale, input, outputs });
 }
 
-struct Silu<'a, T> {
+/// The same for the sigmoid.
+pub fn sigmoid<T: Real>(isa: InstructionSet, scale: T, input: &[T], outputs: Activated<T>) {
+    assert!(outputs.values.len() == input.len() && outputs.slopes.len() == input.len());
+    isa.run(Logistic::<T, false> { scale, input, outputs });
+}
+
+struct Logistic<'a, T, const SILU: bool> {
     scale: T,
     input: &'a [T],
-    outputs: SiluOutputs<'a, T>,
+    outputs: Activated<'a, T>,
 }
 
-impl<T: Real> Silu<'_, T> {
+impl<T: Real, const SILU: bool> Logistic<'_, T, SILU> {
     #[inline(always)]
     fn apply<const VECTORISED: bool>(self) {
         for ((&x, value), slope) in self.input.iter().zip(self.outputs.values).zip(self.outputs.slopes) {
             let sigmoid = (T::one() + if VECTORISED { exp(-x) } else { (-x).exp() }).recip();
-            *value = self.scale * x * sigmoid;
-            *slope = self.scale * sigmoid * (T::one() + x * (T::one() - sigmoid));
+            let rest = T::one() - sigmoid;
+            *value = if SILU { self.scale * x } else { self.scale } * sigmoid;
+            *slope = self.scale * sigmoid * if SILU { T::one() + x * rest } else { rest };
         }
     }
 }
 
-impl<T: Real> Kernel for Silu<'_, T> {
+impl<T: Real, const SILU: bool> Kernel for Logistic<'_, T, SILU> {
     fn plain(self) {
         self.apply::<false>();
     }

@@ -21,7 +21,7 @@ mod real;
 mod simd;
 pub mod spline;
 
-pub use activation::{SiluOutputs, silu};
+pub use activation::{Activated, sigmoid, silu};
 pub use buffer::{Buffer, padded, return_free_memory};
 pub use convolution::{Bundle, Coupling, Form, Path};
 pub use edges::{EdgeGeometry, EdgeScratch, Edges, Pass};

@@ -10,12 +10,14 @@ mod neurochem;
 mod text;
 
 use mlipd_atoms::{Embedding, EmbeddingBlock};
+use serde::{Deserialize, Serialize};
 
 pub use self::neurochem::{is_info, read};
 use crate::program::Parameter;
 
 /// An ensemble, or one member of it. Lengths are in Å and energies in hartree, as in its files.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Ani {
     /// The atomic number of each species. Their order is that of the descriptor's blocks.
     pub elements: Vec<u32>,
@@ -32,11 +34,13 @@ pub struct Ani {
     /// `[member][species][layer]`. CELU follows each layer but the last, which has one output.
     pub members: Vec<Vec<Vec<Layer>>>,
     /// The tensors of all layers.
+    #[serde(skip)]
     pub parameters: Vec<Parameter>,
 }
 
 /// exp(−η (r − shift)²), for each η with each shift.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Gaussians {
     /// Neighbours count within this distance.
     pub cutoff: f64,
@@ -47,7 +51,8 @@ pub struct Gaussians {
 }
 
 /// An affine map, as indices into [`Ani::parameters`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Layer {
     /// `[outputs, inputs]`
     pub weights: usize,

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 
 pub use self::cache::directory as cache_directory;
 pub use self::catalogue::{CATALOGUE, DEFAULT, Entry, Licence};
-use crate::{Definition, ImportError, Model, file};
+use crate::{Definition, ImportError, Model, ani, file};
 
 /// Why a model could not be loaded.
 #[derive(Debug, thiserror::Error)]
@@ -28,6 +28,8 @@ pub enum SourceError {
     Checksum { expected: String, found: String },
     #[error("what follows # must be sha256= and 64 hexadecimal digits")]
     Pin,
+    #[error("#member= is for the .info file of an ANI ensemble")]
+    NoMembers,
     #[error("there is no cache folder for downloads; set MLIPD_CACHE")]
     NoCache,
     #[error("cannot write to the cache {}: {error}; set MLIPD_CACHE to another folder", .directory.display())]
@@ -45,6 +47,8 @@ pub enum Source {
     Url(String),
     /// A local file.
     Path(PathBuf),
+    /// One network of the ANI ensemble that a local `.info` file describes: `PATH#member=N`.
+    Member(PathBuf, usize),
 }
 
 fn sha256(bytes: &[u8]) -> String {
@@ -62,7 +66,10 @@ impl Source {
         match Entry::named(text) {
             Some(entry) => Self::Catalogue(entry),
             None if text.starts_with("http://") || text.starts_with("https://") => Self::Url(text.to_owned()),
-            None => Self::Path(expand_home(text)),
+            None => match text.rsplit_once("#member=").map(|(path, member)| (path, member.parse())) {
+                Some((path, Ok(member))) => Self::Member(expand_home(path), member),
+                _ => Self::Path(expand_home(text)),
+            },
         }
     }
 
@@ -73,12 +80,16 @@ impl Source {
 
     /// The same, with a relative path taken to start in `folder`.
     pub fn seen_from(self, folder: &Path) -> Self {
-        if let Self::Path(path) = self { Self::Path(folder.join(path)) } else { self }
+        match self {
+            Self::Path(path) => Self::Path(folder.join(path)),
+            Self::Member(path, member) => Self::Member(folder.join(path), member),
+            other => other,
+        }
     }
 
     /// Its file, unless that is fetched.
     pub fn path(&self) -> Option<&Path> {
-        if let Self::Path(path) = self { Some(path) } else { None }
+        if let Self::Path(path) | Self::Member(path, _) = self { Some(path) } else { None }
     }
 
     /// The name that the model is served under unless another is given: a file's name, less its ending.
@@ -88,6 +99,7 @@ impl Source {
             Self::Catalogue(entry) => entry.name.to_owned(),
             Self::Url(_) => stem(Path::new(&self.to_string())),
             Self::Path(path) => stem(path),
+            Self::Member(path, member) => format!("{}-{member}", stem(path)),
         }
     }
 
@@ -96,14 +108,15 @@ impl Source {
         match self {
             Self::Catalogue(entry) => cache::directory().is_ok_and(|directory| directory.join(entry.name).is_file()),
             Self::Url(url) => cache::directory().is_ok_and(|directory| directory.join(url_key(url)).is_file()),
-            Self::Path(path) => path.is_file(),
+            Self::Path(path) | Self::Member(path, _) => path.is_file(),
         }
     }
 
     /// Reads the model, fetching it into the cache first if need be.
     pub fn load(&self) -> Result<Model, SourceError> {
         let mut model = match self {
-            Self::Path(path) => import(&read(path)?, None),
+            Self::Path(path) => open(path, None),
+            Self::Member(path, member) => open(path, Some(*member)),
             Self::Catalogue(entry) => self.cached(entry.name, entry.sha256, |directory| fetch(entry, directory)),
             Self::Url(url) => {
                 let (address, pin) = split_pin(url)?;
@@ -148,6 +161,7 @@ impl fmt::Display for Source {
         match self {
             Self::Catalogue(entry) => f.write_str(entry.name),
             Self::Path(path) => path.display().fmt(f),
+            Self::Member(path, member) => write!(f, "{}#member={member}", path.display()),
             Self::Url(url) => {
                 let (scheme, rest) =
                     url.split(['?', '#']).next().and_then(|url| url.split_once("://")).unwrap_or_default();
@@ -171,6 +185,18 @@ fn url_key(url: &str) -> String {
     format!("url-{}", &sha256(url.as_bytes())[..32])
 }
 
+fn open(path: &Path, member: Option<usize>) -> Result<Model, SourceError> {
+    let bytes = read(path)?;
+    if ani::is_info(&bytes[..bytes.len().min(START)]) {
+        let (ani, sha256) = ani::read(path, member)?;
+        return Ok(Model { definition: Definition::Ani(ani.into()), sha256, converted_from: None, licence: None });
+    }
+    if member.is_some() { Err(SourceError::NoMembers) } else { import(&bytes, None) }
+}
+
+/// The bytes that tell what kind a file is.
+const START: usize = 512;
+
 fn read(path: &Path) -> Result<Vec<u8>, SourceError> {
     let mut file = std::fs::File::open(path).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => SourceError::Unknown,
@@ -178,7 +204,7 @@ fn read(path: &Path) -> Result<Vec<u8>, SourceError> {
     })?;
     // The start tells a checkpoint from a trajectory of many gigabytes that was named by mistake.
     let mut bytes = Vec::new();
-    file.by_ref().take(512).read_to_end(&mut bytes).map_err(SourceError::Read)?;
+    file.by_ref().take(START as u64).read_to_end(&mut bytes).map_err(SourceError::Read)?;
     if file::is_safetensors(&bytes) || crate::checkpoint::other_kind_of_file(&bytes).is_none() {
         file.read_to_end(&mut bytes).map_err(SourceError::Read)?;
     }

@@ -7,6 +7,7 @@ use mlipd_engine::cpu::{self, Footprint, Goal, InstructionSet};
 use mlipd_engine::gpu::{self, Gpu, Loaded};
 use mlipd_models::Definition;
 use mlipd_models::source::{Licence, Source};
+use mlipd_physics::ani;
 
 use super::committee::{self, Committee};
 use crate::LoadError;
@@ -53,6 +54,17 @@ impl Native {
         for (_, definition) in &self.members {
             let (potentials, footprint) = match definition {
                 Definition::Program(program) => cpu::potentials::<N>(program.clone(), precision, isa, goal),
+                Definition::Ani(model) => {
+                    let (potentials, (atom, edge)) = match goal {
+                        Goal::Forces => {
+                            (ani::potentials(model.clone(), precision, isa), ani::footprint(model, precision))
+                        }
+                        Goal::Embeddings => {
+                            (ani::embedders(model.clone(), precision, isa), ani::embedder_footprint(model, precision))
+                        }
+                    };
+                    (potentials, Footprint { atom, edge })
+                }
             };
             copies.iter_mut().zip(potentials).for_each(|(copy, potential)| copy.push(potential));
             all = Footprint { atom: all.atom + footprint.atom, edge: all.edge + footprint.edge };
