@@ -1,9 +1,9 @@
-"""Run the benchmarks of speed, or those of the service. A whole set rewrites its tables in docs/performance.md."""
+"""Run the benchmarks of speed, of the newer models or of the service. A whole set rewrites its tables in docs/performance.md."""
 
 import argparse
 import os
 
-from . import peers, report, scaling, service
+from . import models, peers, report, scaling, service
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -17,19 +17,30 @@ BENCHMARKS = {
 SERVICE = {each.__name__: each for each in [service.many_streams, service.overload, service.neighbourly, service.soak]}
 
 
+MODELS = {each.__name__: each for each in [models.mh_1, models.ani, models.hessian, models.python_worker]}
+
+
 def main() -> None:
+    every = BENCHMARKS | SERVICE | MODELS
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
-    parser.add_argument("--only", nargs="+", choices=BENCHMARKS | SERVICE, help="only print these")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
+    choice.add_argument("--models", action="store_true", help="MH-1, ANI-2x, the Hessian and the Python worker")
+    choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
+    names, write = BENCHMARKS.keys(), report.write
+    if arguments.service:
+        names, write = SERVICE.keys(), report.write_service
+    elif arguments.models:
+        names, write = MODELS.keys(), report.write_models
     os.environ["MLIPD_DEVICE"] = "cpu"
     results: list[report.Result] = []
-    for name in arguments.only or (SERVICE if arguments.service else BENCHMARKS):
-        for result in (BENCHMARKS | SERVICE)[name]():
+    for name in arguments.only or names:
+        for result in every[name]():
             results.append(result)
             print(" | ".join(result.cells()), flush=True)
     if not arguments.only:
-        (report.write_service if arguments.service else report.write)(results)
+        write(results)
 
 
 if __name__ == "__main__":

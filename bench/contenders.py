@@ -17,7 +17,7 @@ from ase import Atoms
 
 import mlipd
 
-from .environments import HERE, WORK, python, variables
+from .environments import HERE, REQUIREMENTS, WORK, python, variables
 
 ROUNDS = 7
 
@@ -30,7 +30,7 @@ class Worker:
 
     def __init__(self, **settings: Any) -> None:
         engine = settings.get("engine")
-        interpreter = sys.executable if engine == "mlipd" else python("sevenn" if engine == "sevenn" else "mace")
+        interpreter = sys.executable if engine == "mlipd" else python(engine if engine in REQUIREMENTS else "mace")
         environment = dict(os.environ) if engine == "mlipd" else variables()
         if engine == "symmetrix-xl":
             environment |= {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"}

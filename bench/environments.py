@@ -18,6 +18,8 @@ REQUIREMENTS = {
         "vesin==0.6.2",
     ],
     "sevenn": ["torch==2.8.0", "sevenn==0.13.0"],
+    "torchani": ["torch==2.8.0", "torchani==2.2.4", "ase", "setuptools<81"],
+    "chgnet": ["torch==2.8.0", "chgnet==0.4.2"],
 }
 
 

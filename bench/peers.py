@@ -14,7 +14,7 @@ from ase import Atoms
 import mlipd
 
 from . import structures
-from .contenders import Answer, Worker, alternate, check_agreement, native
+from .contenders import ROUNDS, Answer, Worker, alternate, check_agreement, native
 from .environments import HERE, WORK, for_symmetrix, shape
 from .report import Comparison
 from .worker import evaluate
@@ -30,13 +30,18 @@ def turns(worker: Worker, atoms: Atoms) -> Callable[[], Answer]:
 
 
 def compare(
-    label: str, ours: dict[str, Any], settings: list[dict[str, Any]], cases: dict[str, Atoms], target: float
+    label: str,
+    ours: dict[str, Any],
+    settings: list[dict[str, Any]],
+    cases: dict[str, Atoms],
+    target: float,
+    rounds: int = ROUNDS,
 ) -> Iterator[Comparison]:
     """A peer may come with several settings, and the fastest counts."""
     with ExitStack() as stack:
         workers = [stack.enter_context(Worker(**each)) for each in [{"engine": "mlipd", **ours}, *settings]]
         for name, atoms in cases.items():
-            (seconds, answer), *others = alternate([turns(worker, atoms) for worker in workers])
+            (seconds, answer), *others = alternate([turns(worker, atoms) for worker in workers], rounds)
             for _, other in others:
                 check_agreement(answer, other)
             yield Comparison(f"{label}, {name}", seconds, settings[0]["engine"], min(s for s, _ in others), target)

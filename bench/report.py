@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from .environments import HERE
 
 PAGE = HERE.parent / "docs" / "performance.md"
+HEADER = ["Work", "mlipd", "Beside", "Its time", "mlipd's speed", "Target"]
 
 
 @dataclass
@@ -83,17 +84,20 @@ def _machine() -> str:
 def write(results: list[Result]) -> None:
     comparisons = [result for result in results if isinstance(result, Comparison)]
     kernels = [result for result in results if isinstance(result, Kernel)]
-    header = ["Work", "mlipd", "Beside", "Its time", "mlipd's speed", "Target"]
     peak = f"OpenBLAS multiplies large float32 matrices at {kernels[0].peak:.0f} GFLOP/s on one of these cores."
     parts = {
         "machine": _machine(),
-        "peers": _table(header, [each.cells() for each in comparisons if each.peer]),
-        "scaling": _table(header, [each.cells() for each in comparisons if not each.peer]),
+        "peers": _table(HEADER, [each.cells() for each in comparisons if each.peer]),
+        "scaling": _table(HEADER, [each.cells() for each in comparisons if not each.peer]),
         "memory": _table(["What", "Measured", "Limit"], [each.cells() for each in results if isinstance(each, Amount)]),
         "kernels": f"{peak}\n\n" + _table(["Kernel", *kernels[0].gflops], [each.cells() for each in kernels]),
     }
     _replace(parts)
     _plot([each for each in comparisons if each.peer][::-1])
+
+
+def write_models(results: list[Result]) -> None:
+    _replace({"models": f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
 
 
 def write_service(results: list[Result]) -> None:

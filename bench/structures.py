@@ -33,6 +33,14 @@ def ethanol() -> Atoms:
     return atoms
 
 
+def hexanediol() -> Atoms:
+    """22 atoms, as a zigzag chain."""
+    chain = np.array([(1.26 * n, 0.42 * (-1) ** n, 0) for n in range(8)])
+    beside = [chain[n] + (0, 0.63 * (-1) ** n, side) for n in range(1, 7) for side in (0.89, -0.89)]
+    ends = [chain[0] + (-0.78, -0.56, 0), chain[7] + (0.78, 0.56, 0)]
+    return rattled(Atoms("OC6OH14", [*chain, *beside, *ends]))
+
+
 def water_box() -> Atoms:
     """64 molecules at 1 g/cm³, turned at random and displaced from a grid."""
     random, spacing = np.random.default_rng(0), 3.104

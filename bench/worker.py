@@ -7,19 +7,22 @@ import json
 import os
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 
-def calculator(engine: str, model: str, dtype: str = "float32", **options: Any) -> Calculator:
+def calculator(engine: str, model: str, dtype: str = "float32", head: str | None = None, **options: Any) -> Calculator:
     """Each package is imported here, since an environment has only some of them."""
     made: Calculator
     if engine == "mlipd":
         import mlipd
 
-        made = mlipd.RemoteCalculator(mlipd.local_server(model, dtype, **options).address)
+        configured = model.endswith(".toml")
+        server = mlipd.LocalServer([f"--config={model}"]) if configured else mlipd.local_server(model, dtype, **options)
+        made = mlipd.RemoteCalculator(server.address, head=head)
     elif engine == "symmetrix-xl":
         from symmetrix import Symmetrix
 
@@ -27,11 +30,36 @@ def calculator(engine: str, model: str, dtype: str = "float32", **options: Any) 
     elif engine == "mace-torch":
         from mace.calculators import MACECalculator
 
-        made = MACECalculator(model_paths=model, device="cpu", default_dtype=dtype)
+        made = MACECalculator(model_paths=model, device="cpu", default_dtype=dtype, **({"head": head} if head else {}))
+    elif engine == "torchani":
+        made = torchani_calculator(Path(model), **options)
+    elif engine == "chgnet":
+        from chgnet.model import CHGNet, CHGNetCalculator
+
+        made = CHGNetCalculator(CHGNet.load(model_name=model, use_device="cpu"), use_device="cpu")
     else:
         from sevenn.calculator import SevenNetCalculator
 
         made = SevenNetCalculator(model, device="cpu")
+    return made
+
+
+def torchani_calculator(info: Path, script: bool) -> Any:
+    """It gives all properties in one call, where TorchANI's own would make one for each."""
+    import torch
+    import torchani
+    from torchani import neurochem
+
+    constants, energies, prefix, count = info.read_text().split()
+    settings = neurochem.Constants(info.parent / constants)
+    networks = neurochem.load_model_ensemble(settings.species, info.parent / prefix, int(count))
+    parts = torchani.AEVComputer(**settings), networks, neurochem.load_sae(info.parent / energies)
+    model = torchani.nn.Sequential(*parts).requires_grad_(False)
+    made = torchani.ase.Calculator(settings.species, torch.jit.script(model) if script else model)
+    calculate = made.calculate
+    made.calculate = lambda atoms, _, changes: calculate(
+        atoms, ["forces", *["stress"] * atoms.pbc.all().item()], changes
+    )
     return made
 
 
@@ -68,6 +96,15 @@ def evaluate_batch(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
     }
 
 
+def hessian(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
+    seconds = []
+    for atoms in frames:
+        start = time.perf_counter()
+        matrix = calc.get_hessian(atoms)
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": seconds, "hessian": matrix.ravel().tolist()}
+
+
 def relax(calc: Any, frames: list[Atoms]) -> dict[str, Any]:
     """The demo's relaxations, one after another."""
     from ase.filters import FrechetCellFilter
@@ -100,7 +137,7 @@ def main() -> None:
     os.dup2(2, 1)
     settings = json.loads(input())
     calc = calculator(**settings) if settings else None
-    tasks = {task.__name__: task for task in [evaluate, evaluate_batch, relax, neighbours]}
+    tasks = {task.__name__: task for task in [evaluate, evaluate_batch, hessian, relax, neighbours]}
     for request in map(json.loads, sys.stdin):
         frames = [Atoms(**frame) for frame in request["frames"]]
         print(json.dumps(tasks[request["task"]](calc, frames)), file=answers, flush=True)

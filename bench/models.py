@@ -1,0 +1,58 @@
+"""The newer models, the Hessian and the Python worker, each beside its own package."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import structures
+from .contenders import Worker, alternate
+from .environments import HERE, WORK, python, shape, variables
+from .peers import compare
+from .report import Comparison
+
+ANI = HERE.parents[1] / "shared/data/ani/ani-2x_8x.info"
+
+
+def mh_1() -> Iterator[Comparison]:
+    settings = {"model": shape("mh-1-shape"), "head": "omat_pbe"}
+    cases = {"Cu 108": structures.copper(3), "MgO 54": structures.magnesia(), "water 192": structures.water_box()}
+    yield from compare("MH-1 shape", settings, [{"engine": "mace-torch", **settings}], cases, 15)
+
+
+def ani() -> Iterator[Comparison]:
+    if not ANI.exists():
+        raise SystemExit(f"the benchmark of ANI-2x needs its NeuroChem files, with the .info file at {ANI}")
+    peers = [{"engine": "torchani", "model": ANI, "script": script} for script in [False, True]]
+    for name, atoms, target in [("water 192", structures.water_box(), 5), ("one ethanol", structures.ethanol(), 20)]:
+        yield from compare("ANI-2x", {"model": ANI}, peers, {name: atoms}, target)
+
+
+def hessian() -> Iterator[Comparison]:
+    settings, frames = (
+        {"model": shape("off23-small-shape"), "dtype": "float64"},
+        structures.trajectory(structures.hexanediol(), 5),
+    )
+    with Worker(engine="mlipd", **settings) as ours, Worker(engine="mace-torch", **settings) as peer:
+        for worker in (ours, peer):
+            worker.run("hessian", frames[:2])
+        (seconds, answer), (theirs, other) = alternate(
+            [lambda: ours.run("hessian", frames), lambda: peer.run("hessian", frames[-1:])]
+        )
+    np.testing.assert_allclose(answer["hessian"], other["hessian"], rtol=0, atol=1e-5)
+    yield Comparison("OFF23-small shape in float64, the Hessian of 22 atoms", seconds, "mace-torch", theirs, 20)
+
+
+def python_worker() -> Iterator[Comparison]:
+    """Both sides run the same package with the same settings."""
+    tuning = {key: value for key, value in variables().items() if key.startswith("MALLOC_")}
+    lines = [
+        "[models.chgnet]",
+        f"python = {json.dumps(str(python('chgnet')))}",
+        'adapter = "chgnet"',
+        'options.model = "0.3.0"',
+        *(f'env.{key} = "{value}"' for key, value in tuning.items()),
+    ]
+    (config := WORK / "chgnet.toml").write_text("\n".join(lines))
+    peers, cases = [{"engine": "chgnet", "model": "0.3.0"}], {"Si 64": structures.silicon()}
+    yield from compare("CHGNet through the worker", {"model": config}, peers, cases, 1 / 1.05, rounds=25)
