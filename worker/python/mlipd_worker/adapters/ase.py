@@ -35,7 +35,8 @@ class Adapter:
         # A calculator may adapt itself for good to a periodic structure, as AIMNet2 does its Coulomb sum. So molecules
         # have a calculator of their own. The kind that comes first takes the unused one.
         self.in_use: dict[bool, Any] = {}
-        self.unused, self.known_as = self._make()
+        self.unused, self.contents = self._make()
+        self.code = identity.of_code(self.factory, *map(type, _calculators(self.unused)))
         self.properties = {ALIASES.get(name, name): name for name in self.unused.implemented_properties}
         claimed = [name for name in BASIC + FURTHER if name in self.properties]
         check_choices("outputs", outputs, claimed)
@@ -50,23 +51,22 @@ class Adapter:
             self._drop_false_claims()
 
     def identity(self) -> object:
-        return self.known_as
+        return [self.code, self.contents]
 
     def evaluate(self, batch: Sequence[System]) -> list[Results]:
         return [self._evaluate(system) for system in batch]
 
     def _make(self) -> tuple[Any, object]:
-        """A new calculator, and its identity."""
+        """A new calculator, and the hashes of its files and weights."""
         files = identity.of_options(self.arguments)
         calculator = self.factory(**copy.deepcopy(self.arguments))
         if not hasattr(calculator, "get_property"):
             raise OptionError(f"the option `calculator` gave a {type(calculator).__name__}, not an ASE calculator")
-        code = identity.of_code(self.factory, *map(type, _calculators(calculator)))
-        return calculator, [files, code, list(map(identity.of_weights, objects.networks(calculator)))]
+        return calculator, [files, list(map(identity.of_weights, objects.networks(calculator)))]
 
     def _make_again(self) -> Any:
-        calculator, known_as = self._make()
-        if known_as != self.known_as:
+        calculator, contents = self._make()
+        if contents != self.contents:
             raise RuntimeError("the calculator was made a second time, and its weights or files were not the same")
         return calculator
 
