@@ -6,7 +6,8 @@ if sys.version_info < (3, 9):  # noqa: UP036
     sys.exit("the worker needs Python 3.9 or later, and this is " + sys.version.split()[0])
 
 # The working directory comes last, so that no file beside the configuration hides an installed package.
-sys.path[:] = [entry for entry in sys.path if entry]
+if "" in sys.path:
+    sys.path.remove("")
 
 import importlib.abc
 import importlib.machinery
@@ -18,7 +19,7 @@ import struct
 sys.path.append(os.getcwd())  # noqa: PTH109
 
 
-class Importer(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
+class Importer(importlib.abc.MetaPathFinder, importlib.abc.ExecutionLoader):
     def __init__(self, sources: "dict[str, str]") -> None:
         self.sources = sources
         self.paths = {path[:-3].removesuffix("/__init__").replace("/", "."): path for path in sources}
@@ -29,8 +30,11 @@ class Importer(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
     def get_filename(self, name: str) -> str:
         return self.paths[name]
 
-    def get_data(self, path: str) -> bytes:
-        return self.sources[path].encode()
+    def is_package(self, name: str) -> bool:
+        return self.paths[name].endswith("/__init__.py")
+
+    def get_source(self, name: str) -> str:
+        return self.sources[self.paths[name]]
 
 
 def main() -> None:

@@ -30,6 +30,7 @@ const SOURCES: &[(&str, &str)] = sources![
     "adapters/torchsim.py",
     "batches.py",
     "boxes.py",
+    "copies.py",
     "identity.py",
     "model.py",
     "objects.py",

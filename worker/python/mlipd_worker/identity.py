@@ -17,9 +17,9 @@ def digest(value: object) -> str:
 
 
 def of_options(value: object) -> object:
-    """Options without the device, and with the contents of each file in place of its path."""
+    """Options without those that only say how to run, and with the contents of each file in place of its path."""
     if isinstance(value, dict):
-        return {name: of_options(item) for name, item in value.items() if name != "device"}
+        return {name: of_options(item) for name, item in value.items() if name not in ("device", "reuse")}
     if isinstance(value, list):
         return [of_options(item) for item in value]
     # Unlike pathlib's, this test takes any text, however long.

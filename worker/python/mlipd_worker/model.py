@@ -43,9 +43,8 @@ class Description:
 
 class Model(Protocol):
     description: Description
-
-    def identity(self) -> object:
-        """What fixes the potential besides the options, as something that `identity.digest` takes."""
+    identity: Sequence[object]
+    """What fixes the potential besides the options, as values that JSON can hold."""
 
     def evaluate(self, batch: Sequence[System]) -> list[Results]:
         """The results of each system. Those that were not wanted are dropped."""

@@ -11,7 +11,7 @@ from ase.data import chemical_symbols
 
 from .model import NEUTRAL_SINGLET
 
-KINDS = {"str": (str, "a string"), "list": (list, "a list"), "dict": (dict, "a table")}
+KINDS = {"str": (str, "a string"), "bool": (bool, "true or false"), "list": (list, "a list"), "dict": (dict, "a table")}
 
 
 class OptionError(Exception):

@@ -34,7 +34,7 @@ def serve(reader: IO[bytes], writer: IO[bytes], adapter: str, options: dict[str,
         # First, because a constructor may change its arguments.
         stated = identity.of_options(options)
         model = _load(adapter, options)
-        sha256 = identity.digest([adapter, stated, model.identity()])
+        sha256 = identity.digest([adapter, stated, model.identity])
         send(wire.message({"loaded": {**dataclasses.asdict(model.description), "sha256": sha256}}))
     except OptionError as error:
         return send(wire.message({"raised": str(error)}))

@@ -52,7 +52,8 @@ def read_batch(reader: IO[bytes]) -> list[System] | None:
 def answer(batch: Sequence[System], results: Sequence[Results]) -> bytes:
     if len(results) != len(batch):
         raise ValueError(f"the model gave {len(results)} results for {len(batch)} structures")
-    layouts, arrays = [], []
+    layouts = []
+    arrays: list[NDArray[np.float64]] = []
     for system, result in zip(batch, results):
         given = {name: _array(name, result[name]) for name in system.outputs if result.get(name) is not None}
         layouts.append([(name, array.shape) for name, array in given.items()])

@@ -31,9 +31,7 @@ class Adapter:
             cutoff=self.cutoff,
             conservative=True,
         )
-
-    def identity(self) -> object:
-        return identity.of_weights(self.network)
+        self.identity = [identity.of_weights(self.network), self.cutoff, converter.bond_graph_cutoff]
 
     def evaluate(self, batch: Sequence[System]) -> list[Results]:
         # CHGNet takes crystals only, and divides its stress by a volume that has the sign of the cell's handedness.

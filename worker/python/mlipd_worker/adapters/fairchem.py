@@ -27,10 +27,10 @@ class Adapter:
         if settings.merge_mole:
             raise OptionError("`merge_mole` ties a model to one composition, so it cannot be shared")
         if model in pretrained_mlip.available_models:
-            self.file = Path(pretrained_mlip.pretrained_checkpoint_path_from_name(model))
+            file = Path(pretrained_mlip.pretrained_checkpoint_path_from_name(model))
             self.unit = pretrained_mlip.get_predict_unit(model, inference_settings=settings, device=device)
         elif Path(model).is_file():
-            self.file = Path(model)
+            file = Path(model)
             self.unit = pretrained_mlip.load_predict_unit(model, inference_settings=settings, device=device)
         else:
             names = ", ".join(pretrained_mlip.available_models)
@@ -53,10 +53,8 @@ class Adapter:
             conditions={"charge": tuple(CHARGE_RANGE), "spin": tuple(SPIN_RANGE)},
             conservative=not backbone.regress_config.direct_forces,
         )
-
-    def identity(self) -> object:
         # The file, because its normalisers and reference energies are not among the network's weights.
-        return [identity.of_file(self.file), OmegaConf.to_yaml(self.unit.atom_refs)]
+        self.identity = [identity.of_file(file), OmegaConf.to_yaml(self.unit.atom_refs)]
 
     def evaluate(self, batch: Sequence[System]) -> list[Results]:
         return batches.in_groups(batch, self._kind, self._evaluate)

@@ -48,9 +48,7 @@ class Adapter:
             conditions={"charge": None, "spin": None} if calculator.expects_charge_and_spin else {},
             conservative=calculator.conservative,
         )
-
-    def identity(self) -> object:
-        return [identity.of_weights(self.network), self.converter.radius, self.converter.max_num_neighbors]
+        self.identity = [identity.of_weights(self.network), self.converter.radius, self.converter.max_num_neighbors]
 
     def evaluate(self, batch: Sequence[System]) -> list[Results]:
         return batches.in_groups(batch, self._kind, self._evaluate)
