@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench install
+.PHONY: demo test test-adapters lint bench install
 
 demo: install
 	$(BIN)/python examples/relax_crystals.py
@@ -16,6 +16,11 @@ test: install .venv/dev-installed
 	cargo test --release --workspace --exclude mlipd-tensor-tests
 	cargo test --package mlipd-tensor-tests
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
+
+# The Python workers against the real packages, which take about 15 GB. It needs Python 3.11 and 3.12, and a C++ compiler.
+test-adapters: install .venv/dev-installed
+	$(BIN)/python -m pip install --quiet --group bench
+	$(BIN)/python -m pytest tests/adapters/check_packages.py $(ARGS)
 
 lint: install .venv/dev-installed
 	cargo fmt --all --check
