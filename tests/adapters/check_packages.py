@@ -38,6 +38,8 @@ class Case:
     inputs: tuple = ()
     conservative: bool | None = None
     precision: str = "float32"
+    environment: str | None = None
+    """If it is not the package's own."""
     refuses: dict = field(default_factory=dict)
     """Structures that the package refuses too, each with some words of the error."""
 
@@ -95,6 +97,14 @@ CASES = [
         inputs=("charge",),
     ),
     Case(
+        "aimnet",
+        "torchsim",
+        "torchsim",
+        {"model": "upstream.of_aimnet:for_torchsim", "arguments": {"path": "model.pt"}, "conditions": ["charge"]},
+        inputs=("charge",),
+        environment="torchsim",
+    ),
+    Case(
         "gemnet",
         "direct",
         "ase",
@@ -138,7 +148,7 @@ class Served:
 @pytest.fixture(scope="module", params=CASES, ids=lambda case: f"{case.package}-{case.variant}")
 def served(request, tmp_path_factory):
     case, folder = request.param, tmp_path_factory.mktemp("model")
-    python, report = environments.python(case.package), {}
+    python, report = environments.python(case.environment or case.package), {}
     command = [python, HERE / "reference.py", case.package, case.variant, case.heads, case.outputs]
     subprocess.run(command, check=True, cwd=folder, env=os.environ | VARIABLES)
     model = {"python": str(python), "adapter": case.adapter, "options": case.options, "env": VARIABLES}

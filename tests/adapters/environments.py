@@ -21,7 +21,7 @@ RECIPES = {
         ],
     ),
     "orb": ("3.12", ["torch==2.8.0 orb-models==0.7.0"]),
-    "torchsim": ("3.12", ["torch==2.8.0 torch-sim-atomistic==0.6.2"]),
+    "torchsim": ("3.12", ["torch==2.8.0 torch-sim-atomistic==0.6.2 aimnet==0.2.0"]),
 }
 ASE = "ase==3.30.0"
 

@@ -33,27 +33,25 @@ impl Group {
         let _ = kill_process_group(Pid::from_child(&self.keeper), Signal::KILL);
     }
 
-    /// The resident bytes of the members but the keeper, from Linux's `/proc`.
+    /// The resident bytes of the members but the keeper. It looks at every process of the machine.
     pub fn resident(&self) -> usize {
-        let keeper = Pid::from_child(&self.keeper);
-        let pages = |entry: fs::DirEntry| {
-            let process = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
-            if process == keeper || !is_member(process, keeper) {
-                return None;
-            }
-            fs::read_to_string(entry.path().join("statm")).ok()?.split(' ').nth(1)?.parse::<usize>().ok()
-        };
-        fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(pages).sum::<usize>()
-            * rustix::param::page_size()
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let keeper = self.keeper.id();
+        processes.filter(|&process| process != keeper && group_of(process) == Some(keeper)).filter_map(resident).sum()
     }
 }
 
-/// Read as text, because the kernel's own threads are in group 0, which rustix's `getpgid` takes to be impossible.
-fn is_member(process: Pid, group: Pid) -> bool {
-    let stat = fs::read(format!("/proc/{}/stat", process.as_raw_nonzero())).unwrap_or_default();
-    let stat = String::from_utf8_lossy(&stat);
-    let field = stat.rsplit_once(") ").and_then(|(_, fields)| fields.split(' ').nth(2));
-    field.and_then(|field| field.parse().ok()) == Some(group.as_raw_nonzero().get())
+/// The resident bytes of one process, from Linux's `/proc`.
+pub fn resident(process: u32) -> Option<usize> {
+    let pages: usize = fs::read_to_string(format!("/proc/{process}/statm")).ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size())
+}
+
+/// Read as text, because the kernel's own threads are in group 0, which rustix's `Pid` cannot hold.
+fn group_of(process: u32) -> Option<u32> {
+    let stat = fs::read(format!("/proc/{process}/stat")).ok()?;
+    String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(2)?.parse().ok()
 }
 
 impl Drop for Group {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::group::Group;
+use crate::group::{self, Group};
 use crate::output::Output;
 use crate::{Settings, frame};
 
@@ -64,9 +64,15 @@ impl Process {
         self.child.id()
     }
 
-    /// How it ended, if it has.
-    pub fn ended(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().ok().flatten()
+    /// Whether it can take a batch. What happened to it earlier must not be blamed on that batch.
+    pub fn check_idle(&mut self) -> Result<(), Failure> {
+        if let Some(status) = self.ended() {
+            return Err(Failure::Ended(status));
+        }
+        match self.memory.and_then(|limit| Some((group::resident(self.id())?, limit))) {
+            Some((resident, limit)) if resident > limit => Err(Failure::Memory { resident, limit }),
+            _ => self.check_memory(),
+        }
     }
 
     /// Sends a message and reads the answer.
@@ -85,6 +91,10 @@ impl Process {
     pub fn end(mut self) -> Option<String> {
         self.kill();
         self.output.finish()
+    }
+
+    fn ended(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().ok().flatten()
     }
 
     fn explain(&mut self, error: io::Error) -> Failure {

@@ -41,9 +41,9 @@ impl Supervisor {
 
     fn take_process(&self, state: &mut State) -> Result<Process, DeviceError> {
         if let Some(mut process) = state.process.take() {
-            match process.ended() {
-                None => return Ok(process),
-                Some(status) => tracing::warn!(model = self.card.name, "the worker ended while idle ({status})"),
+            match process.check_idle() {
+                Ok(()) => return Ok(process),
+                Err(failure) => tracing::warn!(model = self.card.name, "between batches, {failure}"),
             }
         }
         if let Some(outage) = state.outage.as_ref().filter(|outage| outage.since.elapsed() < outage.pause) {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Sequence
 from functools import partial
@@ -72,5 +73,9 @@ class Adapter:
             dtype=model.dtype,
             system_extras_map={name: name for name in self.description.conditions},
         )
+        wanted = {name for system in batch for name in system.outputs}
+        # A model that can switch its stress off may refuse a molecule while it is on.
+        with contextlib.suppress(AttributeError, NotImplementedError):
+            model.compute_stress = "stress" in wanted
         predicted = model(state)
-        return batches.split(batch, {name: predicted[name] for name in self.description.outputs})
+        return batches.split(batch, {name: predicted[name] for name in wanted})
