@@ -20,7 +20,7 @@ test: install .venv/dev-installed
 # The Python workers against the real packages, which take about 15 GB. It needs Python 3.11 and 3.12, and a C++ compiler.
 test-adapters: install .venv/dev-installed
 	$(BIN)/python -m pip install --quiet --group bench
-	$(BIN)/python -m pytest tests/adapters/check_packages.py $(ARGS)
+	$(BIN)/python -m pytest tests/adapters/check_packages.py --capture=no $(ARGS)
 
 lint: install .venv/dev-installed
 	cargo fmt --all --check

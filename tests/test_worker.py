@@ -48,8 +48,7 @@ def ordered(order):
 @contextlib.contextmanager
 def serving(folder, **models):
     shutil.copy(awkward.__file__, folder)
-    # So that the size of a batch does not depend on the machine's speed.
-    arguments = ["--config", configuration(folder, **models), "--batch-time=1000"]
+    arguments = ["--config", configuration(folder, **models)]
     with Service(*arguments, model=None, OMP_NUM_THREADS=1) as service, mlipd.Client(service.address) as client:
         service.folder, service.client = folder, client
         yield service

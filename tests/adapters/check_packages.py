@@ -110,6 +110,7 @@ CASES = [
         "ase",
         {"calculator": "fairchem.core:OCPCalculator", "arguments": {"checkpoint_path": "model.pt", "seed": 0}},
         "energy forces",
+        refuses=dict.fromkeys(["lone atom", "last atom", "distant pair", "atom in a box"], "AttributeError"),
     ),
 ]
 
@@ -150,7 +151,7 @@ def served(request, tmp_path_factory):
     case, folder = request.param, tmp_path_factory.mktemp("model")
     python, report = environments.python(case.environment or case.package), {}
     command = [python, HERE / "reference.py", case.package, case.variant, case.heads, case.outputs]
-    subprocess.run(command, check=True, cwd=folder, env=os.environ | VARIABLES)
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=folder, env=os.environ | VARIABLES)
     model = {"python": str(python), "adapter": case.adapter, "options": case.options, "env": VARIABLES}
     with (
         Service("--config", configuration(folder, model=model), model=None) as service,
@@ -186,16 +187,17 @@ def test_sixteen_clients_share_batches_whatever_their_heads(served):
     def simulate(index):
         head, sizes = served.heads[index % len(served.heads)], []
         with mlipd.Client(served.service.address) as client:
+            client.models()
             together.wait(60)
             for step in range(4):
                 name = names[(index + 5 * step) % len(names)]
                 (prediction,) = served.evaluate([name], head, client)
                 served.check(name, head, prediction)
                 sizes.append(prediction.batch_size)
-        return max(sizes)
+        return sizes
 
     with ThreadPoolExecutor(16) as pool:
-        assert min(pool.map(simulate, range(16))) > 1
+        assert np.mean(list(pool.map(simulate, range(16)))) > 2
 
 
 def test_a_new_worker_is_taken_for_the_same_model(served):

@@ -13,6 +13,8 @@ SIZES = {
     "num_blocks": 2,
     "direct_forces": True,
     "otf_graph": True,
+    # A cap would choose between an atom's opposite images by the order of the cell's vectors.
+    "max_neighbors": 500,
 }
 CONFIG = {
     "model": {"name": "gemnet_t", **SIZES},
