@@ -12,6 +12,9 @@ pub(super) struct Config<'a> {
     settings: Value<'a>,
     /// Before 0.11, radial weights follow the paths in the order that they were listed, not sorted by output.
     pub sorted_paths: bool,
+    /// Saved from cuEquivariance, FlashTP or OpenEquivariance. The weights mean the same, but e3nn's constants and
+    /// its empty biases may be missing.
+    pub accelerated: bool,
 }
 
 impl<'a> Config<'a> {
@@ -28,14 +31,15 @@ impl<'a> Config<'a> {
                 "checkpoints of SevenNet {text:?}, which is newer than {newest}"
             )));
         }
-        let config = Self { settings, sorted_paths: release >= [0, 11] && text != "0.11.0.dev0" };
-        let cuequivariance = config.settings.get("cuequivariance_config").and_then(|settings| settings.get("use"));
+        let is_on = |flag: Option<Value>| flag.is_some_and(|flag| flag.as_bool() == Some(true));
+        let accelerated = is_on(settings.get("cuequivariance_config").and_then(|settings| settings.get("use")))
+            || is_on(settings.get("use_flash_tp"))
+            || is_on(settings.get("use_oeq"));
+        let config = Self { settings, sorted_paths: release >= [0, 11] && text != "0.11.0.dev0", accelerated };
         let refused = [
             ("unnormalised harmonics (_normalize_sph: False)", !config.flag("_normalize_sph", release >= [0, 10])?),
             ("optimize_by_reduce: False", !config.flag("optimize_by_reduce", true)?),
-            ("weights saved from cuEquivariance", cuequivariance.is_some_and(|used| used.as_bool() == Some(true))),
-            ("weights saved from FlashTP", config.flag("use_flash_tp", false)?),
-            ("weights saved from OpenEquivariance", config.flag("use_oeq", false)?),
+            ("weights saved from an accelerator before 0.11", accelerated && !config.sorted_paths),
         ];
         if let Some((what, _)) = refused.iter().find(|(_, found)| *found) {
             return Err(ImportError::Unsupported(format!("SevenNet checkpoints with {what}")));
@@ -48,6 +52,11 @@ impl<'a> Config<'a> {
 
     pub fn flag(&self, key: &str, default: bool) -> Result<bool> {
         self.settings.get(key).map_or(Ok(default), |value| value.boolean())
+    }
+
+    /// See [`Value::spend`].
+    pub fn spend(&self, bytes: usize) -> Result<()> {
+        self.settings.spend(bytes)
     }
 
     pub fn cutoff(&self) -> Result<f64> {

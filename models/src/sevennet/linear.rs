@@ -16,6 +16,11 @@ pub(super) enum Input {
 }
 
 impl Lowering<'_> {
+    /// Weights that move by `stride` from each element of the file to the next.
+    pub(super) fn by_element(&self, weights: Weights, stride: usize) -> Weights {
+        Weights { offset: weights.offset + self.first_element * stride, ..weights.by_element(stride) }
+    }
+
     /// `IrrepsLinear`, which also reads the mode if the setting `modal` is on. Gives the terms of each output.
     pub(super) fn linear(
         &mut self,
@@ -29,6 +34,9 @@ impl Lowering<'_> {
         }
         let mut terms = self.map(&format!("{name}.linear.weight"), &inputs, outputs, None)?;
         let key = format!("{name}.linear.bias");
+        if self.config.accelerated && !self.state.has(&key) {
+            return Ok(terms);
+        }
         let bias = self.state.take(&key)?;
         if bias.values.len() > 0 {
             let scalars = outputs.iter().position(|&block| block == (bias.values.len(), Irrep::SCALAR));
@@ -63,10 +71,11 @@ impl Lowering<'_> {
             for (&(columns, _), terms) in outputs.iter().zip(&mut terms).filter(|(output, _)| output.1 == irrep) {
                 let whole =
                     Weights { offset, ..Weights::matrix(parameter, rows, copies * columns) }.columns(0, columns);
-                let whole = whole.scaled((fan_in as f64).sqrt().recip()).by_element(elements.map_or(0, |_| columns));
+                let whole =
+                    self.by_element(whole.scaled((fan_in as f64).sqrt().recip()), elements.map_or(0, |_| columns));
                 match input {
                     Input::Element => {
-                        terms.push(Term { input: self.one, weights: whole.rows(0, 1).by_element(columns) })
+                        terms.push(Term { input: self.one, weights: self.by_element(whole.rows(0, 1), columns) })
                     }
                     Input::Mode => terms.push(Term { input: self.one, weights: whole.rows(0, 1).by_head(columns) }),
                     Input::Features(_, features) => {

@@ -4,6 +4,7 @@
 mod config;
 mod linear;
 mod state;
+mod wigner;
 
 use std::collections::BTreeMap;
 
@@ -24,7 +25,8 @@ pub(crate) fn lower(root: &Value) -> Result<Program> {
         return Err(ImportError::NotACheckpoint(what.to_owned()));
     };
     let (config, mut state) = (Config::new(config)?, State::new(&state)?);
-    let (elements, cutoff) = (config.elements()?, config.cutoff()?);
+    let (mut elements, cutoff) = (config.elements()?, config.cutoff()?);
+    let first_element = usize::from(elements.first() == Some(&0));
     let heads = config.modes()?.unwrap_or_else(|| vec!["Default".to_owned()]);
     let mut graph = Graph::default();
     let one = graph.push(0, 1, Operation::One);
@@ -34,7 +36,8 @@ pub(crate) fn lower(root: &Value) -> Result<Program> {
         RadialBasis { transform: None, radii: Vec::new(), basis, envelope: config.envelope()?, envelope_last: false };
 
     let irreps = config.irreps()?;
-    let mut lowering = Lowering { config, state, graph, one, elements: elements.len(), heads: heads.len() };
+    let mut lowering =
+        Lowering { config, state, graph, one, elements: elements.len(), first_element, heads: heads.len() };
     let embedded =
         lowering.linear("onehot_to_feature_x", vec![Input::Element], &irreps[0], Some("use_modal_node_embedding"))?;
     let mut features = lowering.finish(&irreps[0], embedded);
@@ -47,11 +50,11 @@ pub(crate) fn lower(root: &Value) -> Result<Program> {
     let readouts = vec![lowering.readout(&features)?];
     // The shift is all that SevenNet has of reference energies.
     let (scale, reference) = (Some(lowering.rescaling("scale")?), Some(lowering.rescaling("shift")?));
-    lowering.state.finish()?;
+    lowering.state.finish(lowering.config.accelerated)?;
     let graph = lowering.graph;
     Ok(Program {
         architecture: "SevenNet".to_owned(),
-        elements,
+        elements: elements.split_off(first_element),
         heads,
         cutoff,
         basis,
@@ -78,6 +81,8 @@ struct Lowering<'a> {
     graph: Graph,
     one: Feature,
     elements: usize,
+    /// 1 in a model of the whole periodic table, which starts with ASE's placeholder of atomic number 0.
+    first_element: usize,
     heads: usize,
 }
 
@@ -179,8 +184,12 @@ impl Lowering<'_> {
         let mut column = 0;
         for (input, harmonic, output) in paths {
             let (degrees, channels) = ([self.graph[input].degree, harmonic, output.degree], self.graph[input].channels);
-            let stored =
-                |symbol: &str| self.state.constant(&format!("{name}.convolution._compiled_main_left_right.{symbol}"));
+            let stored = |symbol: &str| match format!("{name}.convolution._compiled_main_left_right.{symbol}") {
+                key if self.config.accelerated && !self.state.has(&key) => {
+                    self.config.spend(wigner::cost(degrees)).map(|()| wigner::symbol(degrees))
+                }
+                key => self.state.constant(&key),
+            };
             let coupling = irreps::coupling(degrees, (output.components() as f64).sqrt() / denominator, stored)?;
             let operation = Operation::Convolution(Convolution { input, harmonic, coupling, network, column });
             groups.entry(output).or_default().push(self.graph.push(output.degree, channels, operation));
@@ -246,6 +255,7 @@ impl Lowering<'_> {
             [heads, elements] if (heads, elements) == (self.heads, self.elements) => (elements, 1),
             _ => return Err(ImportError::Malformed(format!("{} has the shape {:?}", table.name, table.shape))),
         };
-        Ok(Weights::matrix(self.graph.add_parameter(table), 1, 1).by_head(head).by_element(element))
+        let weights = Weights::matrix(self.graph.add_parameter(table), 1, 1).by_head(head);
+        Ok(self.by_element(weights, element))
     }
 }

@@ -18,6 +18,9 @@ const RENAMED: [(&str, &str); 4] = [
     ("denumerator", "denominator"),
 ];
 
+/// In the names of the tensors that SevenNet drops when it reads a file from cuEquivariance.
+const CUEQUIVARIANCE_CONSTANTS: [&str; 2] = [".f.tp.f_fx.module.c", ".f.tp.module.module.f.module.module._f.data"];
+
 impl<'a> State<'a> {
     pub fn new(dictionary: &Value<'a>) -> Result<Self> {
         let renamed = |(key, value): (&str, Value<'a>)| {
@@ -43,9 +46,12 @@ impl<'a> State<'a> {
     }
 
     /// Refuses the checkpoint if it has weights that nothing has read.
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(self, accelerated: bool) -> Result<()> {
         for (key, value) in self.unused {
-            if !key.ends_with(".output_mask") && !key.contains("._w3j_") && value.tensor()?.values.len() > 0 {
+            let constant = key.ends_with(".output_mask")
+                || key.contains("._w3j_")
+                || (accelerated && CUEQUIVARIANCE_CONSTANTS.iter().any(|part| key.contains(part)));
+            if !constant && value.tensor()?.values.len() > 0 {
                 return Err(ImportError::Unsupported(format!("the SevenNet block that {key:?} belongs to")));
             }
         }

@@ -69,7 +69,7 @@ const fn sevennet(name: &'static str, summary: &'static str, path: &'static str,
     }
 }
 
-/// Where a family of MACE models is, what it is for, and its licence.
+/// Where a family of models outside any wheel is, what it is for, and its licence.
 type Family = (&'static str, &'static str, Licence);
 
 const MP: &str = "https://github.com/ACEsuit/mace-mp/releases/download/";
@@ -80,10 +80,15 @@ const OMAT: Family = (MP, "materials, PBE (OMat24)", Licence::Academic);
 const MATPES_PBE: Family = (FOUNDATIONS, "materials, PBE (MatPES)", Licence::Academic);
 const MATPES_R2SCAN: Family = (FOUNDATIONS, "materials, r2SCAN (MatPES)", Licence::Academic);
 const MULTIHEAD: Family = (FOUNDATIONS, "materials and molecules, in heads", Licence::Academic);
+const OMOL: Family = (FOUNDATIONS, "molecules, with charge and spin (OMol25)", Licence::Academic);
+const SEVENNET: &str = "https://github.com/MDIL-SNU/SevenNet/releases/download/";
+const SEVENNET_OMPA: Family = (SEVENNET, "materials, PBE, heads mpa and omat24", Licence::Mit);
+const SEVENNET_OMAT: Family = (SEVENNET, "materials, PBE (OMat24)", Licence::Mit);
+const SEVENNET_OMNI: Family = (SEVENNET, "materials and molecules, in heads", Licence::Mit);
 const OFF: Family =
     ("https://raw.githubusercontent.com/ACEsuit/mace-off/main/", "organic molecules", Licence::Academic);
 
-const fn mace(
+const fn hosted(
     name: &'static str,
     alias: Option<&'static str>,
     (base, summary, licence): Family,
@@ -104,23 +109,30 @@ pub const CATALOGUE: &[Entry] = &[
     sevennet("7net-mf-0", "materials, heads PBE and R2SCAN",
         "sevenn/pretrained_potentials/SevenNet_MF_0/checkpoint_sevennet_mf_0.pth",
         "81791329b37d445f46b531578c182c41792d98c7814222c9e5dde276402225fd"),
-    mace("mace-mp-0-small", None, MPTRJ, "mace_mp_0/2023-12-10-mace-128-L0_energy_epoch-249.model"),
-    mace("mace-mp-0-medium", None, MPTRJ, "mace_mp_0/2023-12-03-mace-128-L1_epoch-199.model"),
-    mace("mace-mp-0-large", None, MPTRJ, "mace_mp_0/MACE_MPtrj_2022.9.model"),
-    mace("mace-mp-0b-small", Some("small-0b"), MPTRJ, "mace_mp_0b/mace_agnesi_small.model"),
-    mace("mace-mp-0b-medium", Some("medium-0b"), MPTRJ, "mace_mp_0b/mace_agnesi_medium.model"),
-    mace("mace-mp-0b2-small", Some("small-0b2"), MPTRJ, "mace_mp_0b2/mace-small-density-agnesi-stress.model"),
-    mace("mace-mp-0b2-medium", Some("medium-0b2"), MPTRJ, "mace_mp_0b2/mace-medium-density-agnesi-stress.model"),
-    mace("mace-mp-0b2-large", Some("large-0b2"), MPTRJ, "mace_mp_0b2/mace-large-density-agnesi-stress.model"),
-    mace("mace-mp-0b3-medium", Some("medium-0b3"), MPTRJ, "mace_mp_0b3/mace-mp-0b3-medium.model"),
-    mace("mace-mpa-0-medium", Some("medium-mpa-0"), MPA, "mace_mpa_0/mace-mpa-0-medium.model"),
-    mace("mace-omat-0-small", Some("small-omat-0"), OMAT, "mace_omat_0/mace-omat-0-small.model"),
-    mace("mace-omat-0-medium", Some("medium-omat-0"), OMAT, "mace_omat_0/mace-omat-0-medium.model"),
-    mace("mace-matpes-pbe-0", None, MATPES_PBE, "mace_matpes_0/MACE-matpes-pbe-omat-ft.model"),
-    mace("mace-matpes-r2scan-0", None, MATPES_R2SCAN, "mace_matpes_0/MACE-matpes-r2scan-omat-ft.model"),
-    mace("mace-mh-0", Some("mh-0"), MULTIHEAD, "mace_mh_1/mace-mh-0.model"),
-    mace("mace-off23-small", None, OFF, "mace_off23/MACE-OFF23_small.model"),
-    mace("mace-off23-medium", None, OFF, "mace_off23/MACE-OFF23_medium.model"),
-    mace("mace-off23-large", None, OFF, "mace_off23/MACE-OFF23_large.model"),
-    mace("mace-off24-medium", None, OFF, "mace_off24/MACE-OFF24_medium.model"),
+    hosted("7net-mf-ompa", None, SEVENNET_OMPA, "v0.11.0.cp/checkpoint_sevennet_mf_ompa.pth"),
+    hosted("7net-omat", None, SEVENNET_OMAT, "v0.11.0.cp/checkpoint_sevennet_omat.pth"),
+    hosted("7net-omni", None, SEVENNET_OMNI, "v0.12.0.cp/checkpoint_sevennet_omni.pth"),
+    hosted("7net-omni-i8", None, SEVENNET_OMNI, "v0.12.1.cp/checkpoint_sevennet_omni_i8.pth"),
+    hosted("7net-omni-i12", None, SEVENNET_OMNI, "v0.12.1.cp/checkpoint_sevennet_omni_i12.pth"),
+    hosted("mace-mp-0-small", None, MPTRJ, "mace_mp_0/2023-12-10-mace-128-L0_energy_epoch-249.model"),
+    hosted("mace-mp-0-medium", None, MPTRJ, "mace_mp_0/2023-12-03-mace-128-L1_epoch-199.model"),
+    hosted("mace-mp-0-large", None, MPTRJ, "mace_mp_0/MACE_MPtrj_2022.9.model"),
+    hosted("mace-mp-0b-small", Some("small-0b"), MPTRJ, "mace_mp_0b/mace_agnesi_small.model"),
+    hosted("mace-mp-0b-medium", Some("medium-0b"), MPTRJ, "mace_mp_0b/mace_agnesi_medium.model"),
+    hosted("mace-mp-0b2-small", Some("small-0b2"), MPTRJ, "mace_mp_0b2/mace-small-density-agnesi-stress.model"),
+    hosted("mace-mp-0b2-medium", Some("medium-0b2"), MPTRJ, "mace_mp_0b2/mace-medium-density-agnesi-stress.model"),
+    hosted("mace-mp-0b2-large", Some("large-0b2"), MPTRJ, "mace_mp_0b2/mace-large-density-agnesi-stress.model"),
+    hosted("mace-mp-0b3-medium", Some("medium-0b3"), MPTRJ, "mace_mp_0b3/mace-mp-0b3-medium.model"),
+    hosted("mace-mpa-0-medium", Some("medium-mpa-0"), MPA, "mace_mpa_0/mace-mpa-0-medium.model"),
+    hosted("mace-omat-0-small", Some("small-omat-0"), OMAT, "mace_omat_0/mace-omat-0-small.model"),
+    hosted("mace-omat-0-medium", Some("medium-omat-0"), OMAT, "mace_omat_0/mace-omat-0-medium.model"),
+    hosted("mace-matpes-pbe-0", None, MATPES_PBE, "mace_matpes_0/MACE-matpes-pbe-omat-ft.model"),
+    hosted("mace-matpes-r2scan-0", None, MATPES_R2SCAN, "mace_matpes_0/MACE-matpes-r2scan-omat-ft.model"),
+    hosted("mace-mh-0", Some("mh-0"), MULTIHEAD, "mace_mh_1/mace-mh-0.model"),
+    hosted("mace-mh-1", Some("mh-1"), MULTIHEAD, "mace_mh_1/mace-mh-1.model"),
+    hosted("mace-omol-0", None, OMOL, "mace_omol_0/MACE-omol-0-extra-large-1024.model"),
+    hosted("mace-off23-small", None, OFF, "mace_off23/MACE-OFF23_small.model"),
+    hosted("mace-off23-medium", None, OFF, "mace_off23/MACE-OFF23_medium.model"),
+    hosted("mace-off23-large", None, OFF, "mace_off23/MACE-OFF23_large.model"),
+    hosted("mace-off24-medium", None, OFF, "mace_off24/MACE-OFF24_medium.model"),
 ];
