@@ -35,7 +35,7 @@ pub enum ImportError {
 
 type Result<T, E = ImportError> = std::result::Result<T, E>;
 
-/// Reads a MACE `.model` or a SevenNet `.pth` file.
+/// Reads a SevenNet `.pth` file, or a MACE file: pickled, compiled to TorchScript or exported for LAMMPS.
 pub fn import(bytes: &[u8]) -> Result<Program> {
     let checkpoint = Checkpoint::open(bytes)?;
     let root = checkpoint.root();

@@ -1,7 +1,8 @@
-//! Files written by `torch.save`, read as data: a zip of one pickle and the tensors' storages.
+//! Files written by `torch.save` or `torch.jit.save`, read as data: a zip of one pickle and the tensors' storages.
 
 mod budget;
 mod pickle;
+mod script;
 mod tensor;
 mod value;
 
@@ -23,25 +24,31 @@ const MAX_PICKLE_BYTES: usize = 16 << 20;
 /// What it costs to open an entry, however short.
 const ENTRY_COST: usize = 4096;
 
+type Archive<'a> = ZipArchive<Cursor<&'a [u8]>>;
+
 pub(crate) struct Checkpoint<'a> {
-    archive: ZipArchive<Cursor<&'a [u8]>>,
+    archive: Archive<'a>,
     /// The folder that all entries are in, with its slash.
     folder: String,
+    /// The name of its pickle without the ending, and of the folder of that pickle's storages.
+    stem: &'static str,
     nodes: Vec<Node>,
     root: Id,
     /// Those that have been unpacked. Many tensors may be views of one.
     storages: RefCell<HashMap<String, Rc<Vec<u8>>>>,
+    /// The second pickle of a TorchScript file.
+    constants: Option<Box<Self>>,
     budget: Rc<Budget>,
 }
 
 impl<'a> Checkpoint<'a> {
-    /// Opens a pickled module or dictionary.
+    /// Opens a pickled module or dictionary, or a TorchScript module.
     pub fn open(bytes: &'a [u8]) -> Result<Self> {
-        let checkpoint = Self::read(bytes, Rc::new(Budget::new(bytes.len())))?;
+        let mut checkpoint = Self::read(bytes, Rc::new(Budget::new(bytes.len())))?;
         if checkpoint.has_entry("constants.pkl") {
-            let what =
-                "TorchScript files (_compiled.model, -lammps.pt); give it the file that this one was compiled from";
-            return Err(ImportError::Unsupported(what.to_owned()));
+            let Self { archive, folder, budget, .. } = &checkpoint;
+            let constants = Self::unpickle(archive.clone(), folder.clone(), "constants", budget.clone())?;
+            checkpoint.constants = Some(Box::new(constants));
         }
         Ok(checkpoint)
     }
@@ -65,11 +72,16 @@ impl<'a> Checkpoint<'a> {
         let folder = archive.file_names().flatten().find_map(|name| folder(&name));
         let folder =
             folder.ok_or(ImportError::NotACheckpoint("a zip archive, but not one from torch.save".to_owned()))?;
-        let mut checkpoint = Self { archive, folder, nodes: Vec::new(), root: 0, storages: RefCell::default(), budget };
+        Self::unpickle(archive, folder, "data", budget)
+    }
+
+    fn unpickle(archive: Archive<'a>, folder: String, stem: &'static str, budget: Rc<Budget>) -> Result<Self> {
+        let (nodes, storages) = Default::default();
+        let mut checkpoint = Self { archive, folder, stem, nodes, root: 0, storages, constants: None, budget };
         if checkpoint.has_entry("byteorder") && checkpoint.entry("byteorder", 16)? != b"little" {
             return Err(ImportError::Unsupported("checkpoints from big-endian machines".to_owned()));
         }
-        let pickle = checkpoint.entry("data.pkl", MAX_PICKLE_BYTES)?;
+        let pickle = checkpoint.entry(&format!("{stem}.pkl"), MAX_PICKLE_BYTES)?;
         (checkpoint.nodes, checkpoint.root) = pickle::parse(&pickle)?;
         Ok(checkpoint)
     }
@@ -86,7 +98,7 @@ impl<'a> Checkpoint<'a> {
         if let Some(bytes) = self.storages.borrow().get(key) {
             return Ok(bytes.clone());
         }
-        let bytes = Rc::new(self.entry(&format!("data/{key}"), limit)?);
+        let bytes = Rc::new(self.entry(&format!("{}/{key}", self.stem), limit)?);
         self.storages.borrow_mut().insert(key.to_owned(), bytes.clone());
         Ok(bytes)
     }

@@ -114,6 +114,12 @@ impl<'a> Machine<'a> {
                 let no_arguments = matches!(&self.nodes[parts[1]], Node::Sequence(items) if items.is_empty());
                 match &self.nodes[parts[0]] {
                     Node::Global(name) if name == "collections.OrderedDict" && no_arguments => Node::Dict(Vec::new()),
+                    // TorchScript passes each list and dictionary through a function that only notes its type.
+                    Node::Global(name) if name.starts_with("torch.jit._pickle.") => {
+                        let Node::Sequence(arguments) = &self.nodes[parts[1]] else { return None };
+                        self.stack.push(*arguments.first()?);
+                        return Some(());
+                    }
                     _ => Node::Object { callable: parts[0], arguments: parts[1], state: None },
                 }
             }

@@ -193,6 +193,16 @@ impl<'a> Value<'a> {
         self.part(*arguments).item(index)
     }
 
+    /// The tuple or the text in an object of a subclass of those. TorchScript stores it bare.
+    pub fn content(&self) -> Result<Self> {
+        if let Node::Object { .. } = self.node() { self.argument(0) } else { Ok(self.clone()) }
+    }
+
+    /// A field of a named tuple, which TorchScript stores as a plain one.
+    pub fn member(&self, index: usize) -> Result<Self> {
+        if let Node::Object { .. } = self.node() { self.argument(index) } else { self.item(index) }
+    }
+
     /// An object's state: its attributes, as a rule.
     pub fn state(&self) -> Result<Self> {
         match self.node() {

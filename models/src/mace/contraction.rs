@@ -75,7 +75,7 @@ fn orders(graph: &mut Graph, value: &Value, shape: Shape) -> Result<Vec<Polynomi
 /// Adds up the entries of a `[component][factor]…[row]` tensor that are the same monomial.
 fn symmetrise(module: &Module, basis: &Parameter, order: usize, variables: usize) -> Result<Vec<PolynomialTerm>> {
     let rows = basis.shape[basis.shape.len() - 1];
-    let mut sums = BTreeMap::<_, f64>::new();
+    let mut monomials = Monomials::default();
     for (index, constant) in basis.values.iter().enumerate().filter(|(_, constant)| *constant != 0.0) {
         let mut rest = index / rows;
         let mut factors = Vec::with_capacity(order);
@@ -83,11 +83,32 @@ fn symmetrise(module: &Module, basis: &Parameter, order: usize, variables: usize
             factors.push(rest % variables);
             rest /= variables;
         }
-        factors.sort_unstable();
-        let known = sums.len();
-        *sums.entry((rest, factors, index % rows)).or_default() += constant;
-        module.spend((sums.len() - known) * TERM_COST)?;
+        monomials.add(module, rest, factors, index % rows, constant)?;
     }
-    let kept = sums.into_iter().filter(|(_, constant)| constant.abs() > NOISE || constant.is_nan());
-    Ok(kept.map(|((component, factors, row), constant)| PolynomialTerm { component, factors, row, constant }).collect())
+    Ok(monomials.terms())
+}
+
+/// The constant of each (component, factors, row).
+#[derive(Clone, Default)]
+pub(super) struct Monomials(BTreeMap<(usize, Vec<usize>, usize), f64>);
+
+impl Monomials {
+    pub fn add(
+        &mut self,
+        module: &Module,
+        component: usize,
+        mut factors: Vec<usize>,
+        row: usize,
+        constant: f64,
+    ) -> Result<()> {
+        factors.sort_unstable();
+        let known = self.0.len();
+        *self.0.entry((component, factors, row)).or_default() += constant;
+        module.spend((self.0.len() - known) * TERM_COST)
+    }
+
+    pub fn terms(self) -> Vec<PolynomialTerm> {
+        let kept = self.0.into_iter().filter(|(_, constant)| constant.abs() > NOISE || constant.is_nan());
+        kept.map(|((component, factors, row), constant)| PolynomialTerm { component, factors, row, constant }).collect()
+    }
 }

@@ -1,12 +1,15 @@
 //! The channel-wise product of a neighbour's features with the harmonics, weighted by a radial network.
 
-use super::Lowering;
+use super::layout::Layout;
 use super::linear::{Block, FLAGS, product_paths};
 use super::module::Module;
+use super::{Lowering, cuequivariance};
 use crate::Result;
 use crate::checkpoint::{Checkpoint, Value};
-use crate::irreps::{self, Irrep};
+use crate::irreps::{self, Irrep, Irreps};
 use crate::program::{Convolution, Operation};
+
+const GENERATED: &str = "_compiled_main_left_right";
 
 /// One path of the product. Their radial weights follow each other.
 pub(super) struct Path {
@@ -22,7 +25,15 @@ impl Lowering {
     /// The sums over the neighbours, with a block for each path.
     pub(super) fn convolution(&mut self, value: &Value, inputs: &[Block], network: usize) -> Result<Vec<Block>> {
         let mismatch = || value.malformed("does not fit its input");
-        let paths = e3nn_paths(value, inputs)?;
+        let paths = match value.package() {
+            Some(cuequivariance::PACKAGE) => self.cuequivariance_paths(value, inputs)?,
+            Some("mace") => self.fused_paths(value, inputs)?,
+            _ => {
+                let module = Module::open(value, "e3nn", &["TensorProduct"])?.knowing(&FLAGS)?;
+                self.assume(&module, Layout::MulIr)?;
+                e3nn_paths(&module, inputs)?
+            }
+        };
         let mut blocks = vec![None; paths.len()];
         let mut column = 0;
         for Path { input, harmonic, output, irrep, mut coupling } in paths {
@@ -40,21 +51,40 @@ impl Lowering {
     }
 }
 
-/// `o3.TensorProduct`
-fn e3nn_paths(value: &Value, inputs: &[Block]) -> Result<Vec<Path>> {
-    let module = Module::open(value, "e3nn", &["TensorProduct"])?.knowing(&FLAGS)?;
-    let mismatch = || module.malformed("does not fit its input");
-    let (harmonics, outputs) = (module.irreps("irreps_in2")?, module.irreps("irreps_out")?);
-    let instructions = product_paths(&module, "uvu", true)?;
+/// The outputs of a product of `inputs` and the harmonics.
+pub(super) fn outputs(module: &Module, inputs: &[Block]) -> Result<Irreps> {
+    let harmonics = module.irreps("irreps_in2")?;
     if !module.irreps("irreps_in1")?.into_iter().eq(inputs.iter().map(|block| (block.channels, block.irrep)))
         || harmonics.iter().enumerate().any(|(degree, (count, irrep))| (*count, irrep.degree) != (1, degree))
-        || instructions.len() != outputs.len()
     {
+        return Err(module.malformed("does not fit its input"));
+    }
+    module.irreps("irreps_out")
+}
+
+/// `o3.TensorProduct`. It keeps its coupling constants in a TorchScript module, which a pickle holds as an archive.
+fn e3nn_paths(module: &Module, inputs: &[Block]) -> Result<Vec<Path>> {
+    if let Some(generated) = module.get(GENERATED) {
+        return paths_with(module, inputs, &generated.state()?);
+    }
+    let generated = module.field("__codegen__")?.field(GENERATED)?;
+    // Since e3nn 0.5 the bytes follow the name of their format.
+    let bytes = match generated.item(0) {
+        Err(_) => generated.bytes()?,
+        Ok(format) if format.text()? == "torchscript" => generated.item(1)?.bytes()?,
+        Ok(format) => return Err(module.unsupported(&format!("code in the {:?} format", format.text()?))),
+    };
+    let script = Checkpoint::open_script(&bytes, &generated)?;
+    paths_with(module, inputs, &script.root().state()?.named(generated.path(), "constants"))
+}
+
+fn paths_with(module: &Module, inputs: &[Block], constants: &Value) -> Result<Vec<Path>> {
+    let mismatch = || module.malformed("does not fit its input");
+    let (harmonics, outputs) = (module.irreps("irreps_in2")?, outputs(module, inputs)?);
+    let instructions = product_paths(module, "uvu", true)?;
+    if instructions.len() != outputs.len() {
         return Err(mismatch());
     }
-    let script = generated_script(&module)?;
-    let script = Checkpoint::open_script(&script, value)?;
-    let constants = script.root().state()?.named(value.path(), "constants");
     let path = |([input, harmonic, output], weight): ([usize; 3], f64)| {
         let (block, &(channels, irrep)) = inputs.get(input).zip(outputs.get(output)).ok_or_else(mismatch)?;
         if harmonic >= harmonics.len() || channels != block.channels {
@@ -65,15 +95,4 @@ fn e3nn_paths(value: &Value, inputs: &[Block]) -> Result<Vec<Path>> {
         Ok(Path { input, harmonic, output, irrep, coupling })
     };
     instructions.into_iter().map(path).collect()
-}
-
-/// The nested TorchScript archive in which a tensor product keeps its coupling constants.
-fn generated_script(module: &Module) -> Result<Vec<u8>> {
-    let generated = module.field("__codegen__")?.field("_compiled_main_left_right")?;
-    // Since e3nn 0.5 the bytes follow the name of their format.
-    match generated.item(0) {
-        Err(_) => generated.bytes(),
-        Ok(format) if format.text()? == "torchscript" => generated.item(1)?.bytes(),
-        Ok(format) => Err(module.unsupported(&format!("code in the {:?} format", format.text()?))),
-    }
 }

@@ -1,10 +1,10 @@
 //! The gate of a non-linear interaction: e3nn's `nn.Gate` up to mace-torch 0.3.15, and MACE's own since.
 
+use super::layout::Layout;
 use super::linear::{Block, FLAGS, Sum, product_paths};
 use super::module::Module;
 use super::{Lowering, network};
 use crate::Result;
-use crate::checkpoint::Value;
 use crate::irreps::Irrep;
 use crate::program::{Activation, Feature, Operation};
 
@@ -13,11 +13,13 @@ type Activations = [Option<Activation>; 2];
 
 impl Lowering {
     /// The first of `sums` holds the scalars, and after them a gate for each channel of the others.
-    pub(super) fn gate(&mut self, value: &Value, sums: Vec<Sum>) -> Result<Vec<Block>> {
-        let module = match Module::is_from(value, "e3nn") {
+    pub(super) fn gate(&mut self, interaction: &Module, sums: Vec<Sum>) -> Result<Vec<Block>> {
+        let value = &interaction.field("equivariant_nonlin")?;
+        let module = match value.package() == Some("e3nn") {
             true => Module::open(value, "e3nn", &["Gate"])?.knowing(&["sc", "act_scalars", "act_gates", "mul"])?,
             false => Module::open(value, "mace", &["GatedEquivariantBlock"])?.knowing(&[])?,
         };
+        self.assume(&module, layout(interaction, &module)?)?;
         let irregular = || module.unsupported("other inputs than even scalars, their gates and what these gate");
         let (all, gated) = sums.split_first().ok_or_else(irregular)?;
         let gates: usize = gated.iter().map(|sum| sum.channels).sum();
@@ -52,6 +54,21 @@ impl Lowering {
     pub(super) fn activated(&mut self, sum: Sum, activation: Option<Activation>) -> Feature {
         let input = sum.finish(&mut self.graph).feature;
         activation.map_or(input, |activation| self.graph.push_like(input, Operation::Activation { input, activation }))
+    }
+}
+
+/// e3nn's gate knows one layout, so MACE puts it between two transpositions for the other.
+fn layout(interaction: &Module, gate: &Module) -> Result<Layout> {
+    use Layout::{IrMul, MulIr};
+    let transposition = |name| interaction.get(name).as_ref().map(Layout::transposition).transpose();
+    match (
+        transposition("transpose_mul_ir")?,
+        gate.flag("_layout_is_ir_mul", false)?,
+        transposition("transpose_ir_mul")?,
+    ) {
+        (None, false, None) => Ok(MulIr),
+        (None, true, None) | (Some([IrMul, MulIr]), false, Some([MulIr, IrMul])) => Ok(IrMul),
+        _ => Err(interaction.unsupported("transpositions that do not fit the gate")),
     }
 }
 

@@ -1,5 +1,6 @@
 //! The interaction blocks, which gather an atom's messages from its neighbours.
 
+use super::layout::Layout;
 use super::linear::{self, Block, Sum};
 use super::module::Module;
 use super::{Lowering, ONE, network};
@@ -17,10 +18,10 @@ const CLASSES: [&str; 5] = [
     NON_LINEAR,
 ];
 
-const PARTS: [&str; 7] =
-    ["linear_up", "conv_tp", "conv_tp_weights", "skip_tp", "density_fn", "reshape", "avg_num_neighbors"];
+const PARTS: [&str; 8] =
+    ["linear_up", "conv_tp", "conv_tp_weights", "skip_tp", "density_fn", "reshape", "avg_num_neighbors", "conv_fusion"];
 
-const NON_LINEAR_PARTS: [&str; 8] = [
+const NON_LINEAR_PARTS: [&str; 10] = [
     "source_embedding",
     "target_embedding",
     "linear_res",
@@ -29,6 +30,8 @@ const NON_LINEAR_PARTS: [&str; 8] = [
     "linear_2",
     "alpha",
     "beta",
+    "transpose_mul_ir",
+    "transpose_ir_mul",
 ];
 
 /// The messages, and a residual block's skip connection.
@@ -39,6 +42,8 @@ impl Lowering {
         let module = Module::open(value, "mace", &CLASSES)?;
         let own: &[&str] = if module.class == NON_LINEAR { &NON_LINEAR_PARTS } else { &["linear"] };
         let module = module.knowing(&[&PARTS, own].concat())?;
+        let reshape = Module::open(&module.field("reshape")?, "mace", &["reshape_irreps"])?;
+        self.assume(&reshape, Layout::configured(&reshape)?)?;
         let raised = self.linear(&module.field("linear_up")?, features)?;
         let raised = self.finish(raised);
         if module.class != NON_LINEAR {
@@ -93,7 +98,7 @@ impl Lowering {
 
         let mut sums = self.linear(&module.field("linear_1")?, &paths)?;
         linear::add(module, &mut sums, self.linear(&module.field("linear_res")?, raised)?)?;
-        let gated = self.gate(&module.field("equivariant_nonlin")?, sums)?;
+        let gated = self.gate(module, sums)?;
         let sums = self.linear(&module.field("linear_2")?, &gated)?;
         Ok(self.finish(sums))
     }

@@ -1,7 +1,8 @@
 //! Linear maps between irreps. Paths and their normalisations are read from the file, never worked out again.
 
+use super::layout::Layout;
 use super::module::Module;
-use super::{Lowering, ONE};
+use super::{Lowering, ONE, cuequivariance, traced};
 use crate::Result;
 use crate::checkpoint::Value;
 use crate::irreps::Irrep;
@@ -50,11 +51,14 @@ pub(super) fn add(module: &Module, sums: &mut [Sum], more: Vec<Sum>) -> Result<(
     Ok(())
 }
 
-/// What all of e3nn's maps and products have.
-pub(super) const FLAGS: [&str; 4] = ["internal_weights", "shared_weights", "weight", "output_mask"];
+/// What all of e3nn's maps and products have. The last is the code that e3nn generates from their instructions.
+pub(super) const FLAGS: [&str; 5] = ["internal_weights", "shared_weights", "weight", "output_mask", "_compiled_main*"];
 
 /// An input block, an output block, and the factor of their weights.
-pub(super) type Path = (usize, usize, f64);
+type Path = (usize, usize, f64);
+
+/// An output block, and the factor of its bias.
+type Bias = (usize, f64);
 
 impl Lowering {
     pub(super) fn finish(&mut self, sums: Vec<Sum>) -> Vec<Block> {
@@ -63,16 +67,16 @@ impl Lowering {
 
     /// `o3.Linear`. A bias is a term of [`ONE`].
     pub(super) fn linear(&mut self, value: &Value, inputs: &[Block]) -> Result<Vec<Sum>> {
-        let module = Module::open(value, "e3nn", &["Linear"])?.knowing(&[&FLAGS[..], &["bias"]].concat())?;
-        let (mut paths, mut biases) = (Vec::new(), Vec::new());
-        for instruction in module.field("instructions")?.items()? {
-            let (output, factor) = (instruction.argument(1)?.count()?, instruction.argument(3)?.number()?);
-            match instruction.argument(0)? {
-                input if input.number()? < 0.0 => biases.push((output, factor)),
-                input => paths.push((input.count()?, output, factor)),
-            }
+        if value.package() == Some(cuequivariance::PACKAGE) {
+            return self.cuequivariance_linear(value, inputs);
         }
-        let mut sums = mix(&mut self.graph, &module, (inputs, "irreps_in"), &paths, None)?;
+        let module = Module::open(value, "e3nn", &["Linear"])?.knowing(&[&FLAGS[..], &["bias"]].concat())?;
+        let (paths, biases) = instructions(&module)?;
+        let mut sums = self.mix(&module, (inputs, "irreps_in"), &paths, false)?;
+        // Scalars lie the same in both layouts.
+        if sums.iter().any(|sum| sum.irrep.degree > 0) {
+            self.assume(&module, Layout::MulIr)?;
+        }
         if !biases.is_empty() {
             if inputs.iter().any(|block| block.feature == ONE) {
                 return Err(module.unsupported("a bias on the element"));
@@ -91,22 +95,93 @@ impl Lowering {
 
     /// `o3.FullyConnectedTensorProduct` with the one-hot element: a linear map for each element.
     pub(super) fn linear_by_element(&mut self, value: &Value, inputs: &[Block]) -> Result<Vec<Sum>> {
+        if value.package() == Some(cuequivariance::PACKAGE) {
+            return self.cuequivariance_by_element(value, inputs);
+        }
         let module = Module::open(value, "e3nn", &["FullyConnectedTensorProduct"])?.knowing(&FLAGS)?;
+        self.assume(&module, Layout::MulIr)?;
         let outputs = module.irreps("irreps_out")?;
         let mut paths = Vec::new();
         for ([input, _, output], weight) in product_paths(&module, "uvw", true)? {
             let components = outputs.get(output).map_or(1, |(_, irrep)| irrep.components());
             paths.push((input, output, weight / (components as f64).sqrt()));
         }
-        if module.irreps("irreps_in2")? != [(self.elements, Irrep::SCALAR)] {
+        self.mix(&module, (inputs, "irreps_in1"), &paths, true)
+    }
+
+    /// Lowers `paths`, whose `[input][element][output]` weights follow
+    /// each other. An input block of the module may span several features.
+    pub(super) fn mix(
+        &mut self,
+        module: &Module,
+        (inputs, inputs_name): (&[Block], &str),
+        paths: &[Path],
+        by_element: bool,
+    ) -> Result<Vec<Sum>> {
+        if by_element && module.irreps("irreps_in2")? != [(self.elements, Irrep::SCALAR)] {
             return Err(module.unsupported("a second operand other than the element"));
         }
-        mix(&mut self.graph, &module, (inputs, "irreps_in1"), &paths, Some(self.elements))
+        let mismatch = || module.malformed("does not fit its input");
+        let mut rest = inputs;
+        let mut groups = Vec::new();
+        for (channels, irrep) in module.irreps(inputs_name)? {
+            let fills = |count: &usize| rest[..*count].iter().map(|block| block.channels).sum::<usize>() == channels;
+            let count = (0..=rest.len()).find(fills).ok_or_else(mismatch)?;
+            let group = rest.split_off(..count).filter(|group| group.iter().all(|block| block.irrep == irrep));
+            groups.push((channels, irrep, group.ok_or_else(mismatch)?));
+        }
+        let outputs = module.irreps("irreps_out")?.into_iter();
+        let mut sums: Vec<Sum> = outputs.map(|(channels, irrep)| Sum { irrep, channels, terms: Vec::new() }).collect();
+        let parameter = self.graph.add_parameter(module.field("weight")?.tensor()?);
+        let (mut offset, weights) = (0, self.graph.parameters[parameter].values.len());
+        for &(input, output, scale) in paths {
+            let (&(rows, irrep, group), sum) = groups.get(input).zip(sums.get_mut(output)).ok_or_else(mismatch)?;
+            if irrep != sum.irrep {
+                return Err(mismatch());
+            }
+            let row = if by_element { self.elements * sum.channels } else { sum.channels };
+            let whole = Weights { offset, scale, ..Weights::matrix(parameter, rows, row) }.columns(0, sum.channels);
+            let whole = whole.by_element(if by_element { sum.channels } else { 0 });
+            // Twice, as a list grows by doubling.
+            module.spend(2 * group.len() * size_of::<Term>())?;
+            let mut first = 0;
+            for block in group {
+                sum.terms.push(Term { input: block.feature, weights: whole.rows(first, block.channels) });
+                first += block.channels;
+            }
+            offset += rows * row;
+            if offset > weights {
+                return Err(mismatch());
+            }
+        }
+        if !rest.is_empty() || offset != weights {
+            return Err(mismatch());
+        }
+        Ok(sums)
     }
 }
 
-/// Lowers `biases` of (output block, factor), whose values follow each other.
-fn add_biases(graph: &mut Graph, module: &Module, sums: &mut [Sum], biases: &[(usize, f64)]) -> Result<()> {
+fn instructions(linear: &Module) -> Result<(Vec<Path>, Vec<Bias>)> {
+    // TorchScript drops a list that has biases in it, since its members then differ in type.
+    if let (None, Some(generated)) = (linear.get("instructions"), linear.get("_compiled_main")) {
+        let single = linear.irreps("irreps_in")?.len() == 1 && linear.irreps("irreps_out")?.len() == 1;
+        let factors = traced::affine_map(&generated.code()?).filter(|_| single);
+        let [weights, bias] = factors.ok_or_else(|| linear.unsupported("code other than one matrix and one bias"))?;
+        return Ok((vec![(0, 0, weights)], vec![(0, bias)]));
+    }
+    let (mut paths, mut biases) = (Vec::new(), Vec::new());
+    for instruction in linear.field("instructions")?.items()? {
+        let (output, factor) = (instruction.member(1)?.count()?, instruction.member(3)?.number()?);
+        match instruction.member(0)? {
+            input if input.number()? < 0.0 => biases.push((output, factor)),
+            input => paths.push((input.count()?, output, factor)),
+        }
+    }
+    Ok((paths, biases))
+}
+
+/// Lowers `biases`, whose values follow each other.
+fn add_biases(graph: &mut Graph, module: &Module, sums: &mut [Sum], biases: &[Bias]) -> Result<()> {
     let mismatch = || module.malformed("does not fit its bias");
     let all = graph.add_row(module.field("bias")?.tensor()?);
     let mut first = 0;
@@ -118,63 +193,15 @@ fn add_biases(graph: &mut Graph, module: &Module, sums: &mut [Sum], biases: &[(u
     if first == all.columns { Ok(()) } else { Err(mismatch()) }
 }
 
-/// Lowers `paths`, whose `[input][element][output]` weights follow
-/// each other. An input block of the module may span several features.
-fn mix(
-    graph: &mut Graph,
-    module: &Module,
-    (inputs, inputs_name): (&[Block], &str),
-    paths: &[Path],
-    elements: Option<usize>,
-) -> Result<Vec<Sum>> {
-    let mismatch = || module.malformed("does not fit its input");
-    let mut rest = inputs;
-    let mut groups = Vec::new();
-    for (channels, irrep) in module.irreps(inputs_name)? {
-        let fills = |count: &usize| rest[..*count].iter().map(|block| block.channels).sum::<usize>() == channels;
-        let count = (0..=rest.len()).find(fills).ok_or_else(mismatch)?;
-        let group = rest.split_off(..count).filter(|group| group.iter().all(|block| block.irrep == irrep));
-        groups.push((channels, irrep, group.ok_or_else(mismatch)?));
-    }
-    let outputs = module.irreps("irreps_out")?.into_iter();
-    let mut sums: Vec<Sum> = outputs.map(|(channels, irrep)| Sum { irrep, channels, terms: Vec::new() }).collect();
-    let parameter = graph.add_parameter(module.field("weight")?.tensor()?);
-    let (mut offset, weights) = (0, graph.parameters[parameter].values.len());
-    for &(input, output, scale) in paths {
-        let (&(rows, irrep, group), sum) = groups.get(input).zip(sums.get_mut(output)).ok_or_else(mismatch)?;
-        if irrep != sum.irrep {
-            return Err(mismatch());
-        }
-        let row = elements.unwrap_or(1) * sum.channels;
-        let whole = Weights { offset, scale, ..Weights::matrix(parameter, rows, row) }.columns(0, sum.channels);
-        let whole = whole.by_element(if elements.is_some() { sum.channels } else { 0 });
-        // Twice, as a list grows by doubling.
-        module.spend(2 * group.len() * size_of::<Term>())?;
-        let mut first = 0;
-        for block in group {
-            sum.terms.push(Term { input: block.feature, weights: whole.rows(first, block.channels) });
-            first += block.channels;
-        }
-        offset += rows * row;
-        if offset > weights {
-            return Err(mismatch());
-        }
-    }
-    if !rest.is_empty() || offset != weights {
-        return Err(mismatch());
-    }
-    Ok(sums)
-}
-
 /// A tensor product's (first input, second input, output) blocks, each with its factor.
 pub(super) fn product_paths(module: &Module, mode: &str, weighted: bool) -> Result<Vec<([usize; 3], f64)>> {
     let path = |instruction: &Value| {
-        let found = instruction.argument(3)?.text()?;
-        if found != mode || instruction.argument(4)?.boolean()? != weighted {
+        let found = instruction.member(3)?.text()?;
+        if found != mode || instruction.member(4)?.boolean()? != weighted {
             return Err(module.unsupported(&format!("a {found:?} path")));
         }
-        let block = |index| instruction.argument(index)?.count();
-        Ok(([block(0)?, block(1)?, block(2)?], instruction.argument(5)?.number()?))
+        let block = |index| instruction.member(index)?.count();
+        Ok(([block(0)?, block(1)?, block(2)?], instruction.member(5)?.number()?))
     };
     module.field("instructions")?.items()?.iter().map(path).collect()
 }

@@ -1,20 +1,26 @@
-//! The importer for MACE's `.model` files, which pickle the whole module.
+//! The importer for MACE's files, which hold the whole module: pickled, or compiled to TorchScript.
 
 mod contraction;
 mod convolution;
+mod cuequivariance;
 mod embedding;
 mod gate;
 mod interaction;
+mod lammps;
+mod layout;
 mod linear;
 mod module;
 mod network;
 mod radial;
 mod readout;
+mod traced;
 
+use self::layout::Layout;
 use self::linear::{Block, Sum};
 use self::module::Module;
 use crate::Result;
 use crate::checkpoint::Value;
+use crate::irreps::Irrep;
 use crate::program::{Feature, Graph, Operation, Program, Weights};
 
 const PARTS: &[&str] = &[
@@ -47,13 +53,11 @@ const PARTS: &[&str] = &[
 const ONE: Feature = Feature(0);
 
 pub(crate) fn lower(root: Value) -> Result<Program> {
-    let model = Module::open(&root, "mace", &["MACE", "ScaleShiftMACE"])?.knowing(PARTS)?;
+    let (model, bound_head) = lammps::unwrap(&root)?;
+    let model = model.knowing(PARTS)?;
     let elements: Vec<u32> = model.field("atomic_numbers")?.numbers()?.into_iter().map(|z| z as u32).collect();
-    let heads = match model.get("heads") {
-        Some(heads) => heads.items()?.iter().map(|head| head.text().map(str::to_owned)).collect::<Result<_>>()?,
-        None => vec!["Default".to_owned()],
-    };
-    check_harmonics(&model.field("spherical_harmonics")?)?;
+    let mut heads = heads(&model)?;
+    let harmonics = harmonics(&model.field("spherical_harmonics")?)?;
     let mut graph = Graph::default();
     graph.push(0, 1, Operation::One);
     let (basis, cutoff) = radial::embedding(&mut graph, &model.field("radial_embedding")?, &elements)?;
@@ -61,18 +65,29 @@ pub(crate) fn lower(root: Value) -> Result<Program> {
         return Err(model.unsupported("an r_max other than the envelope's"));
     }
 
-    let mut lowering = Lowering { graph, embeddings: Vec::new(), elements: elements.len(), heads: heads.len().max(1) };
+    let mut lowering = Lowering {
+        graph,
+        embeddings: Vec::new(),
+        harmonics,
+        layout: None,
+        elements: elements.len(),
+        heads: heads.len().max(1),
+        bound_head,
+    };
+    if let Some(head) = bound_head {
+        heads = vec![heads.get(head).ok_or_else(|| root.malformed("is bound to a head that it lacks"))?.clone()];
+    }
     let features = lowering.embedding(&model)?;
     let reference_readout = model.get("joint_embedding").and(model.get("embedding_readout"));
     let reference_readout = reference_readout.map(|value| lowering.readout(&model, &value, &features)).transpose()?;
     let readouts = lowering.layers(&model, features)?;
     let energies = Module::open(&model.field("atomic_energies_fn")?, "mace", &["AtomicEnergiesBlock"])?;
-    let reference = lowering.by_head(&energies.knowing(&["atomic_energies"])?, "atomic_energies", elements.len())?;
+    let reference = lowering.table(&energies.knowing(&["atomic_energies"])?, "atomic_energies", elements.len())?;
     let (mut scale, mut shift) = (None, None);
     if model.class == "ScaleShiftMACE" {
         let block =
             Module::open(&model.field("scale_shift")?, "mace", &["ScaleShiftBlock"])?.knowing(&["scale", "shift"])?;
-        (scale, shift) = (Some(lowering.by_head(&block, "scale", 1)?), Some(lowering.by_head(&block, "shift", 1)?));
+        (scale, shift) = (Some(lowering.table(&block, "scale", 1)?), Some(lowering.table(&block, "shift", 1)?));
     }
     let repulsion =
         model.get("pair_repulsion").map(|_| radial::repulsion(&model.field("pair_repulsion_fn")?, &elements));
@@ -93,12 +108,21 @@ pub(crate) fn lower(root: Value) -> Result<Program> {
     })
 }
 
-fn check_harmonics(value: &Value) -> Result<()> {
+fn heads(model: &Module) -> Result<Vec<String>> {
+    const UNNAMED: &str = "Default";
+    let Some(heads) = model.get("heads") else { return Ok(vec![UNNAMED.to_owned()]) };
+    // The wrapper for LAMMPS gives an older model the head `None`.
+    let name = |head: &Value| Ok(if head.is_none() { UNNAMED } else { head.text()? }.to_owned());
+    heads.items()?.iter().map(name).collect()
+}
+
+/// The irrep of each degree.
+fn harmonics(value: &Value) -> Result<Vec<Irrep>> {
     let module = Module::open(value, "e3nn", &["SphericalHarmonics"])?.knowing(&["normalize"])?;
-    let in_order =
-        module.irreps("irreps_out")?.iter().enumerate().all(|(l, (count, irrep))| (*count, irrep.degree) == (1, l));
+    let irreps = module.irreps("irreps_out")?;
+    let in_order = irreps.iter().enumerate().all(|(l, (count, irrep))| (*count, irrep.degree) == (1, l));
     if in_order && module.flag("normalize", false)? && module.field("normalization")?.text()? == "component" {
-        Ok(())
+        Ok(irreps.into_iter().map(|(_, irrep)| irrep).collect())
     } else {
         Err(module.unsupported("another normalisation or order than MACE's own"))
     }
@@ -107,8 +131,14 @@ fn check_harmonics(value: &Value) -> Result<()> {
 struct Lowering {
     graph: Graph,
     embeddings: Vec<(Feature, bool)>,
+    harmonics: Vec<Irrep>,
+    /// What the modules so far have assumed.
+    layout: Option<Layout>,
     elements: usize,
+    /// How many the file has weights for.
     heads: usize,
+    /// The only one of them that the program gets.
+    bound_head: Option<usize>,
 }
 
 impl Lowering {
@@ -136,8 +166,14 @@ impl Lowering {
         let module = Module::open(value, "mace", &["EquivariantProductBasisBlock"])?;
         let module = module.knowing(&["symmetric_contractions", "linear", "use_sc", "use_agnostic_product"])?;
         let elements = if module.flag("use_agnostic_product", false)? { 1 } else { self.elements };
-        let contracted =
-            contraction::lower(&mut self.graph, &module.field("symmetric_contractions")?, messages, elements)?;
+        let contractions = module.field("symmetric_contractions")?;
+        let contracted = if contractions.package() == Some(cuequivariance::PACKAGE) {
+            self.assume(&module, Layout::configured(&module)?)?;
+            self.cuequivariance_contraction(&contractions, messages, elements)?
+        } else {
+            self.assume(&module, Layout::MulIr)?;
+            contraction::lower(&mut self.graph, &contractions, messages, elements)?
+        };
         let mut sums = self.linear(&module.field("linear")?, &contracted)?;
         if let (true, Some(skip)) = (module.field("use_sc")?.boolean()?, skip) {
             linear::add(&module, &mut sums, skip)?;
@@ -146,12 +182,21 @@ impl Lowering {
     }
 
     /// The first of `count` numbers, which are given once for each head.
-    fn by_head(&mut self, module: &Module, name: &str, count: usize) -> Result<Weights> {
+    fn table(&mut self, module: &Module, name: &str, count: usize) -> Result<Weights> {
         let value = module.field(name)?;
         let table = value.tensor()?;
         if table.values.len() != self.heads * count || (self.heads > 1 && table.shape.first() != Some(&self.heads)) {
             return Err(value.malformed(&format!("has the shape {:?}, for {} heads", table.shape, self.heads)));
         }
-        Ok(Weights::matrix(self.graph.add_parameter(table), 1, 1).by_head(count))
+        let weights = Weights::matrix(self.graph.add_parameter(table), 1, 1);
+        Ok(self.by_head(weights, count))
+    }
+
+    /// Weights that move by `stride` from each head of the file to the next.
+    fn by_head(&self, weights: Weights, stride: usize) -> Weights {
+        match self.bound_head {
+            Some(head) => Weights { offset: weights.offset + head * stride, ..weights },
+            None => weights.by_head(stride),
+        }
     }
 }

@@ -1,11 +1,11 @@
-//! A pickled `torch.nn.Module`, opened only as a class whose every part is known.
+//! A `torch.nn.Module`, pickled or compiled to TorchScript, opened only as a class whose every part is known.
 
 use crate::checkpoint::Value;
 use crate::irreps::{Irrep, Irreps};
 use crate::program::{MAX_LAYERS, at_most};
 use crate::{ImportError, Result};
 
-/// Where a module keeps what it computes with.
+/// Where a pickled module keeps what it computes with. A compiled one has it all among its attributes.
 const REGISTRIES: [&str; 3] = ["_modules", "_parameters", "_buffers"];
 
 /// The longest list of irreps is a convolution's output, with a block for each of some tens of paths.
@@ -14,6 +14,7 @@ const MAX_BLOCKS: usize = 1024;
 pub(super) struct Module<'a> {
     /// Its class, without the package.
     pub class: &'a str,
+    object: Value<'a>,
     state: Value<'a>,
 }
 
@@ -22,17 +23,12 @@ impl<'a> Module<'a> {
     pub fn open(value: &Value<'a>, package: &str, classes: &[&str]) -> Result<Self> {
         let name = value.name().ok_or_else(|| value.malformed("is not a PyTorch module"))?;
         let class = name.rsplit('.').next().unwrap_or(name);
-        if !Self::is_from(value, package) || !classes.contains(&class) {
+        if value.package() != Some(package) || !classes.contains(&class) {
             let place = if value.path().is_empty() { "as a model".to_owned() } else { format!("at {}", value.path()) };
             let name = name.escape_debug();
             return Err(ImportError::Unsupported(format!("{name} {place} (it knows {})", classes.join(", "))));
         }
-        Ok(Self { class, state: value.state()? })
-    }
-
-    /// Whether a value's class is from `package`.
-    pub fn is_from(value: &Value, package: &str) -> bool {
-        value.name().is_some_and(|name| name.split('.').next() == Some(package))
+        Ok(Self { class, object: value.clone(), state: value.state()? })
     }
 
     /// Refuses the module if it has a submodule, a tensor or a hook beyond `known`, in which a final `*`
@@ -41,8 +37,16 @@ impl<'a> Module<'a> {
         let is_known =
             |name: &str| known.iter().any(|k| k.strip_suffix('*').map_or(*k == name, |start| name.starts_with(start)));
         let mut members = Vec::new();
-        for registry in REGISTRIES {
-            members.extend(self.state.field(registry)?.entries()?.into_iter().filter(|(_, value)| !value.is_none()));
+        if let Some(code) = self.code()? {
+            if code.iter().any(|line| line.starts_with("__forward_")) {
+                return Err(self.unsupported("a hook"));
+            }
+            members.extend(self.state.entries()?.into_iter().filter(|(_, value)| value.name().is_some()));
+        } else {
+            for registry in REGISTRIES {
+                members
+                    .extend(self.state.field(registry)?.entries()?.into_iter().filter(|(_, value)| !value.is_none()));
+            }
         }
         members.extend(self.state.entries()?.into_iter().filter(|(name, value)| {
             let hook = ["_forward_hooks", "_forward_pre_hooks"].contains(name)
@@ -53,6 +57,11 @@ impl<'a> Module<'a> {
             Some((name, _)) => Err(self.unsupported(&name.escape_debug().to_string())),
             None => Ok(self),
         }
+    }
+
+    /// The lines of its class, if it is compiled.
+    pub fn code(&self) -> Result<Option<Vec<String>>> {
+        self.object.is_scripted().then(|| self.object.code()).transpose()
     }
 
     pub fn unsupported(&self, what: &str) -> ImportError {
@@ -90,7 +99,10 @@ impl<'a> Module<'a> {
 
     /// The submodules, in order.
     pub fn children(&self) -> Result<Vec<Value<'a>>> {
-        let children = self.state.field("_modules")?.entries()?;
+        let children = match self.object.is_scripted() {
+            true => self.state.entries()?.into_iter().filter(|(_, value)| value.is_scripted()).collect(),
+            false => self.state.field("_modules")?.entries()?,
+        };
         at_most(MAX_LAYERS, children.len(), &format!("modules in {}", self.state.path()))?;
         Ok(children.into_iter().map(|(name, child)| child.named(self.state.path(), name)).collect())
     }
@@ -100,13 +112,20 @@ impl<'a> Module<'a> {
         Self::open(&self.field(name)?, "torch", &["ModuleList"])?.children()
     }
 
+    /// A list of irreps, of e3nn's or of cuEquivariance's.
     pub fn irreps(&self, name: &str) -> Result<Irreps> {
-        let block = |block: &Value| {
-            let pair = block.argument(0)?;
-            let irrep = pair.item(1)?.argument(0)?;
-            Ok((pair.item(0)?.count()?, Irrep::new(irrep.item(0)?.count()?, irrep.item(1)?.number()? > 0.0)?))
+        let list = self.field(name)?;
+        let named_parts = list.package() == Some("cuequivariance");
+        let pair = |value: &Value<'a>, [first, second]: [&str; 2]| match named_parts {
+            true => Ok((value.state()?.field(first)?, value.state()?.field(second)?)),
+            false => Ok((value.content()?.item(0)?, value.content()?.item(1)?)),
         };
-        let blocks = self.field(name)?.argument(0)?.items()?;
+        let block = |block: &Value<'a>| {
+            let (count, irrep) = pair(block, ["mul", "ir"])?;
+            let (degree, parity) = pair(&irrep, ["l", "p"])?;
+            Ok((count.count()?, Irrep::new(degree.count()?, parity.number()? > 0.0)?))
+        };
+        let blocks = if named_parts { list.state()?.field("_mulirreps")? } else { list.content()? }.items()?;
         at_most(MAX_BLOCKS, blocks.len(), "blocks in one list of irreps")?;
         blocks.iter().map(block).collect()
     }

@@ -1,6 +1,7 @@
 //! Dense networks and their activations.
 
 use super::module::Module;
+use super::traced;
 use crate::checkpoint::Value;
 use crate::program::{Activation, Function, Graph, LayerNorm, RadialLayer, Weights};
 use crate::{ImportError, Result};
@@ -34,14 +35,18 @@ pub(super) fn sequential(graph: &mut Graph, value: &Value) -> Result<Vec<RadialL
                 layers.push(RadialLayer { bias, ..RadialLayer::new(matrix(graph, &module)?.transposed(), None) });
             }
             ("LayerNorm", Some(layer @ RadialLayer { norm: None, .. })) => {
-                layer.norm =
-                    Some(LayerNorm { gain: row("weight")?, bias: row("bias")?, epsilon: module.number("eps")? });
+                layer.norm = Some(LayerNorm { gain: row("weight")?, bias: row("bias")?, epsilon: epsilon(&module)? });
             }
             ("SiLU", Some(layer)) => layer.activation = Some(Activation { function: Function::Silu, scale: 1.0 }),
             (class, _) => return Err(sequence.unsupported(&format!("a {class} that follows no linear layer"))),
         }
     }
     Ok(layers)
+}
+
+fn epsilon(norm: &Module) -> Result<f64> {
+    let Some(code) = norm.code()? else { return norm.number("eps") };
+    traced::epsilon(&code).ok_or_else(|| norm.malformed("states no epsilon"))
 }
 
 /// A module's `weight`.
@@ -67,6 +72,11 @@ pub(super) fn uniform_activation(value: &Value) -> Result<Option<Activation>> {
 /// e3nn's `math.normalize2mom`
 fn activation(value: &Value) -> Result<Activation> {
     let module = Module::open(value, "e3nn", &["normalize2mom"])?.knowing(&["f"])?;
+    if let Some(code) = module.code()? {
+        let unknown = || module.unsupported("code other than one function of torch's times a constant");
+        let (name, index) = traced::activation(&code).ok_or_else(unknown)?;
+        return Ok(Activation { function: named(name, value)?, scale: value.constant(index)?.number()? });
+    }
     let scale = if module.flag("_is_id", false)? { 1.0 } else { module.number("cst")? };
     Ok(Activation { function: function(&module.field("f")?)?, scale })
 }

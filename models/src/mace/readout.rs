@@ -23,8 +23,7 @@ impl Lowering {
         if shares > 1 && shares != self.heads {
             return Err(module.malformed("does not divide among the heads"));
         }
-        // 0.3.14 lets `linear_mid` read all shares, and later releases run its files otherwise. They also set this flag.
-        if shares > 1 && hidden.len() > 1 && model.get("use_edge_irreps_first").is_none() {
+        if shares > 1 && hidden.len() > 1 && !masks_twice(model, &module)? {
             return Err(module.unsupported("several heads from before mace-torch 0.3.15, which changed their meaning,"));
         }
 
@@ -55,8 +54,18 @@ impl Lowering {
             let from = if *input == ONE { 1 } else { from };
             let rows = weights.rows / from;
             let stride = usize::from(from > 1) * rows * weights.strides.row + usize::from(to > 1) * sum.channels;
-            *weights = weights.rows(0, rows).columns(0, sum.channels).by_head(stride);
+            *weights = self.by_head(weights.rows(0, rows).columns(0, sum.channels), stride);
         }
         Ok(sum)
     }
+}
+
+/// Whether a biased readout keeps the heads apart before `linear_mid` as well as after it. mace-torch 0.3.14 does not,
+/// and later releases do even for its files, so those have two meanings.
+fn masks_twice(model: &Module, readout: &Module) -> Result<bool> {
+    Ok(match readout.code()? {
+        Some(code) => code.iter().filter(|line| line.starts_with("if torch.gt(num_heads")).count() == 2,
+        // This attribute came with the same release.
+        None => model.get("use_edge_irreps_first").is_some(),
+    })
 }
