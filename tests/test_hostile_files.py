@@ -15,6 +15,7 @@ from known_models import FIXTURES
 from running import MLIPD
 
 MACE, SEVENNET = FIXTURES / "mace/three-layers.model", FIXTURES / "sevennet/both-parities.pth"
+COMPILED, CONVERTED = FIXTURES / "mace/formats/non-linear_compiled.model", FIXTURES / "mace/formats/cueq-reduced.model"
 MIB = 1 << 20
 BUDGET = "past its limit of"
 
@@ -364,3 +365,47 @@ def test_a_polynomial_of_many_monomials_and_channels(refusal, mace):
     )
     linear(product["linear"], outputs, [(5, 0), (5, 1)], [], mace.ones(0))
     assert "coefficients in its polynomials" in refusal(mace)
+
+
+def test_code_that_is_a_zip_bomb(refusal):
+    compiled = Checkpoint(COMPILED)
+    compiled.entries["archive/code/__torch__/mace/modules/blocks.py"] += b" \n" * 30 * MIB
+    assert "larger than" in refusal(compiled)
+
+
+def test_constants_that_are_a_zip_bomb(refusal):
+    compiled = Checkpoint(COMPILED)
+    compiled.entries["archive/constants.pkl"] = b"N" * 15 * MIB + b"."
+    assert "opcodes" in refusal(compiled)
+
+
+def test_an_embedding_of_countless_charges(refusal):
+    omol = Checkpoint(FIXTURES / "mace/omol-like.model")
+    omol.root["joint_embedding.embedders.total_charge"].state["weight"] = omol.tensor([MIB, 5], [5, 1], stored=5 * MIB)
+    assert "channels in one feature" in refusal(omol)
+
+
+def test_one_descriptor_for_many_operations(refusal):
+    converted = Checkpoint(CONVERTED)
+    polynomial = converted.root["products.0.symmetric_contractions.f"].arguments[0]
+    polynomial.state["operations"] = polynomial.state["operations"][-1:] * 30_000
+    assert BUDGET in refusal(converted)
+
+
+def test_a_dense_projection(refusal):
+    converted = Checkpoint(CONVERTED)
+    contraction, rows = converted.root["products.0.symmetric_contractions"].state, 50_000
+    columns = contraction["weight_shape"][0]
+    contraction["weight"] = converted.tensor([4, rows, 3], [3 * rows, 3, 1], stored=12 * rows)
+    contraction["projection"] = converted.tensor([rows, columns], [columns, 1], stored=rows * columns)
+    assert BUDGET in refusal(converted)
+
+
+def test_many_coupling_constants_to_work_out(refusal, sevennet):
+    wide = "+".join(f"1x{degree}{parity}" for degree in range(13) for parity in "eo")
+    sevennet.root["config"].update(use_flash_tp=True, lmax=12, irreps_manual=[wide] * 6)
+    state = sevennet.root["model_state_dict"]
+    state.update({"onehot_to_feature_x.linear.weight": sevennet.ones(4)})
+    state.update({"0_self_interaction_1.linear.weight": sevennet.ones(26)})
+    del state["onehot_to_feature_x.linear.bias"], state["0_self_interaction_1.linear.bias"]
+    assert BUDGET in refusal(sevennet)

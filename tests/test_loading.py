@@ -2,16 +2,31 @@
 
 import zipfile
 
+import numpy as np
 import pytest
-from known_models import FIXTURES, SHARED, TINY, edited, needs_shared
+from known_models import FIXTURES, SHARED, TINY, Model, atoms_of, edited, needs_shared
 from running import run, serve
 from samples import assert_same, water
 
 import mlipd
 
+# These differ from the models of the other suites only in how they are read, so the CPU is enough.
+FORMATS = sorted(path for path in FIXTURES.glob("*/formats/*") if path.suffix != ".jsonl")
+COMPILED = FIXTURES / "mace/formats/non-linear_compiled.model"
+
 
 def replaced(path, old, new):
     return edited(path, "data.pkl", lambda pickle: pickle.replace(old, new, 1))
+
+
+def rewritten(source, path, old, new):
+    """Writes a copy of a checkpoint with a replacement in its pickle and in all of its code."""
+    with zipfile.ZipFile(source) as original, zipfile.ZipFile(path, "w") as copy:
+        contents = {name: original.read(name) for name in original.namelist()}
+        assert any(old in content for content in contents.values())
+        for name, content in contents.items():
+            copy.writestr(name, content.replace(old, new) if name.endswith((".pkl", ".py")) else content)
+    return path
 
 
 def refusal(path):
@@ -19,6 +34,29 @@ def refusal(path):
         mlipd.local_server(path)
     assert path.name in str(caught.value)
     return str(caught.value)
+
+
+@pytest.fixture(scope="module")
+def formats():
+    with serve("--dtype=float64", "--device=cpu", *(f"--model={path}" for path in FORMATS)) as server:
+        yield mlipd.Client(server.address)
+
+
+@pytest.mark.parametrize("path", FORMATS, ids=lambda path: path.name)
+def test_another_format_gives_the_upstream_values(formats, path):
+    rows = Model(path.stem, path, [path.with_suffix(".jsonl")]).rows()
+    tolerance = 1e-8 * max(np.abs(row["forces"]).max() for row in rows)
+    for row in rows:
+        [found] = formats.evaluate([atoms_of(row)], path.stem, row["head"])
+        assert found.energy == pytest.approx(row["energy"], rel=1e-13, abs=tolerance), row["name"]
+        assert np.abs(found.forces - row["forces"]).max() <= tolerance, row["name"]
+        if row["stress"] is not None:
+            assert np.abs(found.stress - row["stress"]).max() <= tolerance, row["name"]
+
+
+def test_a_file_for_lammps_has_only_the_head_that_it_is_bound_to(formats):
+    heads = {card.name: list(card.heads) for card in formats.models()}
+    assert heads["heads-lammps"] == heads["cueq-fused-mliap_lammps"] == ["b"]
 
 
 def test_storages_that_were_on_a_gpu(tmp_path):
@@ -47,15 +85,45 @@ def test_an_unknown_block_is_refused_by_name(tmp_path, block):
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [("attention", "AttResidual"), ("temperature", "elec_temp"), ("biased-heads-2025", "before mace-torch 0.3.15")],
+    [
+        ("attention", "AttResidual"),
+        ("temperature", "elec_temp"),
+        ("biased-heads-2025", "before mace-torch 0.3.15"),
+        ("cueq-0.6", "convert_cueq_e3nn"),
+    ],
 )
 def test_a_known_part_that_is_not_supported(name, cause):
     assert cause in refusal(FIXTURES / f"mace/refused/{name}.model")
 
 
 @needs_shared
-def test_torchscript():
-    assert "TorchScript" in refusal(SHARED / "data/models/mace/tutorial2024_mace02_com1_swa_compiled.model")
+def test_a_compiled_model_equals_the_one_that_it_was_compiled_from():
+    name = "tutorial2024_mace02_com1_swa"
+    paths = [SHARED / f"data/models/mace/{name}{ending}.model" for ending in ["", "_compiled"]]
+    with serve(*(f"--model={path}" for path in paths)) as server:
+        client = mlipd.Client(server.address)
+        assert_same(*client.evaluate([water()], name), *client.evaluate([water()], f"{name}_compiled"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b"torch.sigmoid(x)", b"torch.erf(x)", "torch.erf"),
+        (b"torch.mul(torch.sigmoid(x)", b"torch.add(torch.sigmoid(x)", "code other than one function"),
+        (b"add_1 = torch.add(", b"add_1 = torch.sub(", "code other than one matrix"),
+        (b"eps : Final", b"tiny : Final", "states no epsilon"),
+        (b"RadialMLP", b"NovelMLP", "NovelMLP"),
+        (b"  __buffers__", b'  __forward_hooks__ = ["hook", ]\n  __buffers__', "a hook"),
+    ],
+    ids=range(6),
+)
+def test_torchscript_code_of_an_unknown_form(tmp_path, old, new, cause):
+    assert cause in refusal(rewritten(COMPILED, tmp_path / "changed.model", old, new))
+
+
+def test_modules_that_disagree_on_the_layout(tmp_path):
+    path = rewritten(FIXTURES / "mace/formats/cueq-reduced.model", tmp_path / "mixed.model", b"mul_ir", b"ir_mul")
+    assert "a mixture of the layouts" in refusal(path)
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,16 @@ use std::io::{Cursor, Read, Write};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-const CHECKPOINTS: [&[u8]; 2] = [
-    include_bytes!("../../tests/fixtures/mace/heads.model"),
-    include_bytes!("../../tests/fixtures/sevennet/modes.pth"),
+/// Each with the number of damaged copies to try.
+const CHECKPOINTS: [(&[u8], usize); 8] = [
+    (include_bytes!("../../tests/fixtures/mace/heads.model"), 1500),
+    (include_bytes!("../../tests/fixtures/sevennet/modes.pth"), 1500),
+    (include_bytes!("../../tests/fixtures/mace/omol-like.model"), 200),
+    (include_bytes!("../../tests/fixtures/mace/options.model"), 200),
+    (include_bytes!("../../tests/fixtures/mace/formats/non-linear_compiled.model"), 200),
+    (include_bytes!("../../tests/fixtures/mace/formats/cueq-fused-mliap_lammps.pt"), 200),
+    (include_bytes!("../../tests/fixtures/mace/formats/cueq-omol.model"), 200),
+    (include_bytes!("../../tests/fixtures/sevennet/formats/cuequivariance.pth"), 200),
 ];
 
 fn unpack(bytes: &[u8]) -> Vec<(String, Vec<u8>)> {
@@ -32,7 +39,7 @@ fn pack(members: &[(String, Vec<u8>)]) -> Vec<u8> {
 
 #[test]
 fn every_truncation_is_refused() {
-    for checkpoint in CHECKPOINTS {
+    for (checkpoint, _) in CHECKPOINTS {
         assert!(mlipd_models::import(checkpoint).is_ok());
         assert!((0..checkpoint.len()).step_by(997).all(|end| mlipd_models::import(&checkpoint[..end]).is_err()));
     }
@@ -41,10 +48,11 @@ fn every_truncation_is_refused() {
 #[test]
 fn changed_bytes_behind_a_valid_checksum() {
     let mut random = fastrand::Rng::with_seed(2);
-    for members in CHECKPOINTS.map(unpack) {
+    for (checkpoint, rounds) in CHECKPOINTS {
+        let members = unpack(checkpoint);
         let pickle = members.iter().position(|(name, _)| name.ends_with("data.pkl")).unwrap();
         let mut refused = 0;
-        for round in 0..1500 {
+        for round in 0..rounds {
             let mut members = members.clone();
             let chosen = if round % 4 == 0 { random.usize(..members.len()) } else { pickle };
             let content = &mut members[chosen].1;
@@ -54,6 +62,6 @@ fn changed_bytes_behind_a_valid_checksum() {
             }
             refused += usize::from(mlipd_models::import(&pack(&members)).is_err());
         }
-        assert!((100..1500).contains(&refused), "{refused}");
+        assert!((rounds / 15..rounds).contains(&refused), "{refused}");
     }
 }
