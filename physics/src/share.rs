@@ -23,3 +23,8 @@ pub(crate) fn share<W: Send, I>(
         }),
     }
 }
+
+/// Starts to wake some threads for work that is about to come. That takes as long as a small molecule's descriptors.
+pub(crate) fn wake(threads: usize) {
+    (0..threads).for_each(|_| rayon::spawn(|| ()));
+}

@@ -41,8 +41,8 @@ pub fn embedders<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: Instr
 
 /// The bytes for each atom and for each edge that one of [`potentials`] takes, with the neighbour list and the result.
 ///
-/// Each thread has a few tiles besides, which do not grow with the batch. All that does grow is float64, and the same
-/// for every model.
+/// All that grows with the batch is float64, and the same for every model. Each thread has up to 8 tiles besides: for
+/// ANI-2x, at most about 13 MB in float32 and 24 MB in float64.
 pub fn footprint(_: &Ani, _: Precision) -> (usize, usize) {
     /// Positions, indices, the search's grid, the rows, and the results with each atom's stress.
     const ATOM: usize = 768;
@@ -59,8 +59,8 @@ pub fn embedder_footprint(ani: &Ani, precision: Precision) -> (usize, usize) {
 
 struct Executor<T> {
     plan: Arc<Plan<T>>,
-    /// Those not in use.
-    workspaces: Mutex<Vec<Workspace<T>>>,
+    /// Those not in use, for one thread and for several. Apart, only the latter grow to the size of a large structure.
+    workspaces: Mutex<[Vec<Workspace<T>>; 2]>,
 }
 
 impl<T: Real> Executor<T> {
@@ -73,15 +73,16 @@ impl<T: Real> Executor<T> {
 impl<T: Real> Potential for Executor<T> {
     fn evaluate(&self, batch: &[System], threads: usize) -> Result<Vec<Prediction>, DeviceError> {
         self.plan.describer.check_density(batch)?;
+        let kind = usize::from(threads > 1);
         // A panic takes the workspace with it.
-        let mut workspace = lock(&self.workspaces).pop().unwrap_or_default();
+        let mut workspace = lock(&self.workspaces)[kind].pop().unwrap_or_default();
         let predictions = workspace.run(&self.plan, batch, threads.max(1));
-        lock(&self.workspaces).push(workspace);
+        lock(&self.workspaces)[kind].push(workspace);
         Ok(predictions)
     }
 
     fn release(&self) {
-        lock(&self.workspaces).clear();
+        *lock(&self.workspaces) = Default::default();
         return_free_memory();
     }
 }

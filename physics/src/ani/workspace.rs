@@ -7,7 +7,7 @@ use mlipd_kernels::cpu::ensemble::Scratch;
 
 use super::plan::Plan;
 use super::tile::{Row, Task, Tile};
-use crate::share::share;
+use crate::share::{share, wake};
 
 /// Enough rows that arithmetic hides the fetching of weights, and few enough that a layer's features stay in cache.
 const TILE_ROWS: usize = 36;
@@ -25,6 +25,8 @@ pub(super) struct Workspace<T> {
     results: Results,
     tiles: Vec<Tile<T>>,
     scratch: Vec<Scratch<T>>,
+    /// Small batches take the networks in turn forwards and backwards, to start with the weights still in the cache.
+    backwards: bool,
 }
 
 impl<T: Real> Workspace<T> {
@@ -32,7 +34,7 @@ impl<T: Real> Workspace<T> {
         self.results.arrange(plan, batch);
         let edges = self.results.gradients.len();
         let tasks = self.results.tasks();
-        if threads == 1 || tasks.len() >= TILES_A_THREAD * threads {
+        if tasks.len() >= TILES_A_THREAD * threads {
             let mut workers: Vec<_> =
                 first(&mut self.tiles, threads).iter_mut().zip(first(&mut self.scratch, threads)).collect();
             share(&mut workers, tasks.into_iter(), |(tile, scratch), task| {
@@ -43,11 +45,17 @@ impl<T: Real> Workspace<T> {
         } else {
             // Threads share a tile by member, so that none fetches weights that another does.
             let tiles = first(&mut self.tiles, tasks.len());
+            let scratch = first(&mut self.scratch, threads.min(tasks.len() * plan.members).max(1));
+            wake(scratch.len() - 1);
             let few = &mut vec![(); threads.min(tasks.len()).min(edges / DESCRIBED_EDGES).max(1)];
             share(few, tiles.iter_mut().zip(&tasks), |_, (tile, task)| tile.describe(plan, batch, task));
-            let parts = tiles.iter_mut().zip(&tasks).flat_map(|(tile, task)| tile.parts(task.species));
-            let scratch = first(&mut self.scratch, threads.min(tasks.len() * plan.members).max(1));
-            share(scratch, parts, |scratch, part| part.run(plan, scratch));
+            let mut parts: Vec<_> =
+                tiles.iter_mut().zip(&tasks).flat_map(|(tile, task)| tile.parts(task.species)).collect();
+            self.backwards = !self.backwards;
+            if self.backwards {
+                parts.reverse();
+            }
+            share(scratch, parts.into_iter(), |scratch, part| part.run(plan, scratch));
             share(few, tiles.iter_mut().zip(tasks), |_, (tile, task)| tile.finish(plan, task));
         }
         let mut predictions = vec![Prediction::default(); batch.len()];

@@ -11,6 +11,8 @@ pub(super) struct Near {
     pub index: usize,
     pub direction: [f64; 3],
     pub distance: f64,
+    /// One over the distance.
+    pub inverse: f64,
     /// The cutoff function.
     pub fade: f64,
     /// Its derivative.
@@ -62,13 +64,14 @@ impl Environment {
         }
         for (index, (species, vector)) in neighbours.enumerate() {
             let distance = vector.iter().map(|x| x * x).sum::<f64>().sqrt();
-            let direction = vector.map(|x| x * distance.recip());
+            let inverse = distance.recip();
+            let direction = vector.map(|x| x * inverse);
             for (lists, cutoff) in shells.iter_mut().filter(|(_, cutoff)| distance < *cutoff) {
                 // As the square of a cosine it keeps its relative precision near the cutoff.
                 let rate = FRAC_PI_2 / *cutoff;
                 let (sin, cos) = (rate * distance).sin_cos();
                 let (fade, fade_slope) = (cos * cos, -2.0 * rate * sin * cos);
-                lists[species].push(Near { index, direction, distance, fade, fade_slope });
+                lists[species].push(Near { index, direction, distance, inverse, fade, fade_slope });
             }
         }
     }

@@ -123,7 +123,7 @@ fn spread<T: Real>(pairs: &mut Vec<[&Near; 2]>, by: &Terms<T>, gradients: &mut [
         let (by_fades, by_distance) = (ANGULAR_FACTOR * by.weights[at].as_f64(), 0.5 * by.distances[at].as_f64());
         let cosine = first.cosine(second);
         for (near, other) in [(first, second), (second, first)] {
-            let across = by.cosines[at].as_f64() / near.distance;
+            let across = by.cosines[at].as_f64() * near.inverse;
             let along = by_distance + by_fades * near.fade_slope * other.fade - across * cosine;
             for axis in 0..3 {
                 gradients[near.index][axis] += along * near.direction[axis] + across * other.direction[axis];
