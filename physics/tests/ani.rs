@@ -85,6 +85,10 @@ fn compare(ani: &Arc<Ani>, records: &[Value]) {
             }
             println!("{} members in {precision} on {isa}: {worst:?}", ani.members.len());
         }
+        let batch: Vec<_> = records.iter().map(|record| recorded(ani, record)).collect();
+        let potential = potential(ani, precision, InstructionSet::best());
+        let together = potential.evaluate(&batch, 2).unwrap();
+        assert!(batch.iter().map(|system| alone(&*potential, system)).eq(together));
     }
 }
 
