@@ -7,8 +7,9 @@ use std::collections::HashMap;
 
 use crate::{ImportError, Result};
 
-/// One opcode of one byte can make a value of forty. A model has some ten thousand.
-const MAX_OPCODES: usize = 500_000;
+/// One opcode of one byte can make a value of forty. A model has some ten thousand, or up to a million where
+/// cuEquivariance describes each term of a polynomial by an object.
+const MAX_OPCODES: usize = 2_000_000;
 
 /// Of a class or a function. Each use makes a copy.
 const MAX_NAME_BYTES: usize = 250;
