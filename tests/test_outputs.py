@@ -11,6 +11,7 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.data import ground_state_magnetic_moments
 from ase.io import read, write
 from ase.neighborlist import neighbor_list
+from ase.stress import full_3x3_to_voigt_6_stress
 from ase.vibrations import Vibrations, VibrationsData
 from known_models import FIXTURES, TINY, TOLERANCES, atoms_of
 from running import run, serve, until
@@ -50,7 +51,9 @@ def test_outputs_against_mace_torch(servers, path, dtype):
             assert np.abs(found.outputs[name] - expected).max() <= forces * np.abs(expected).max()
             np.testing.assert_allclose(found.outputs[f"{name}_sum"], found.outputs[name].sum(axis=0), atol=1e-12)
         if row["cell"]:
-            assert np.abs(found.outputs["stresses"] - row["stresses"]).max() <= stress
+            # Older releases give 3 × 3 matrices.
+            voigt = full_3x3_to_voigt_6_stress(row["stresses"]) if np.ndim(row["stresses"]) == 3 else row["stresses"]
+            assert np.abs(found.outputs["stresses"] - voigt).max() <= stress
 
 
 def test_there_are_upstream_outputs():

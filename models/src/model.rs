@@ -6,7 +6,7 @@ use mlipd_atoms::{Card, Output, Outputs, Precision};
 use serde::{Deserialize, Serialize};
 
 use crate::ani::Ani;
-use crate::program::Parameter;
+use crate::program::{Function, Operation, Parameter};
 use crate::source::Licence;
 use crate::{ImportError, Program, Result};
 
@@ -57,6 +57,18 @@ impl Definition {
             Self::Program(program) => Some(program),
             Self::Ani(_) => None,
         }
+    }
+
+    /// Whether an activation's first or second derivative jumps, as some one of them then does every few mÅ.
+    pub fn has_kinks(&self) -> bool {
+        let Self::Program(program) = self else { return true };
+        let of_nodes = program.graph.nodes.iter().filter_map(|node| match node.operation {
+            Operation::Activation { activation, .. } => Some(activation),
+            _ => None,
+        });
+        let layers = program.graph.networks.iter().flat_map(|network| &network.layers);
+        let mut all = of_nodes.chain(layers.filter_map(|layer| layer.activation));
+        all.any(|activation| matches!(activation.function, Function::Relu | Function::Elu | Function::Abs))
     }
 
     /// Its tensors.

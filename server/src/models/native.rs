@@ -36,6 +36,10 @@ impl Native {
         Ok(Self { card, members })
     }
 
+    pub fn has_kinks(&self) -> bool {
+        self.members.iter().any(|(_, definition)| definition.has_kinks())
+    }
+
     fn join(&self, mut potentials: Vec<Box<dyn Potential>>) -> Box<dyn Potential> {
         match potentials.len() {
             1 => potentials.remove(0),

@@ -83,6 +83,11 @@ impl Served {
         self.batcher.card()
     }
 
+    /// Whether its second derivatives jump.
+    pub fn has_kinks(&self) -> bool {
+        self.companions.as_ref().is_some_and(|all| all.native.has_kinks())
+    }
+
     /// The one that computes in float64.
     pub async fn precise(&self) -> Result<&Arc<InferenceBatcher>, RequestError> {
         match self.card().precision {

@@ -11,7 +11,10 @@ use crate::RequestError;
 
 /// In Å. The error is STEP² / 6 times a fourth derivative, and the forces' rounding over STEP: each some 1e-7 eV/Å²
 /// at most. A power of two moves a coordinate exactly.
-const STEP: f64 = 1.0 / 65536.0;
+const STEP: f64 = 1.0 / (1 << 16) as f64;
+
+/// For a model with kinks. A step across one spoils its row, and one this short seldom meets any.
+const SHORT_STEP: f64 = 1.0 / (1 << 24) as f64;
 
 /// Enough displaced atoms to fill a GPU's batches.
 const ATOMS_UNDER_WAY: usize = 16_384;
@@ -58,11 +61,12 @@ impl Sequel {
             let structure = self.structure.moved_to(moved).map_err(MessageError::from)?;
             Ok::<_, RequestError>(self.ask(batcher, structure, Outputs::default()).await?.forces.into_flattened())
         };
-        let pairs = stream::iter(0..count).map(|row| try_join(forces(row, -STEP), forces(row, STEP)));
+        let step = if self.model.has_kinks() { SHORT_STEP } else { STEP };
+        let pairs = stream::iter(0..count).map(|row| try_join(forces(row, -step), forces(row, step)));
         let mut pairs = pairs.buffered(under_way(positions.len(), count));
         let mut values = Vec::with_capacity(3 * count * positions.len());
         while let Some((before, after)) = pairs.next().await.transpose()? {
-            values.extend(before.into_iter().zip(after).map(|(before, after)| (before - after) / (2.0 * STEP)));
+            values.extend(before.into_iter().zip(after).map(|(before, after)| (before - after) / (2.0 * step)));
         }
         Ok(values)
     }
