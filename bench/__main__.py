@@ -17,7 +17,9 @@ BENCHMARKS = {
 SERVICE = {each.__name__: each for each in [service.many_streams, service.overload, service.neighbourly, service.soak]}
 
 
-MODELS = {each.__name__: each for each in [models.mh_1, models.ani, models.hessian, models.python_worker]}
+MODELS = {
+    each.__name__: each for each in [models.mh_1, models.ani, models.hessian, models.loading, models.python_worker]
+}
 
 
 def main() -> None:
@@ -25,7 +27,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
-    choice.add_argument("--models", action="store_true", help="MH-1, ANI-2x, the Hessian and the Python worker")
+    choice.add_argument(
+        "--models", action="store_true", help="MH-1, ANI-2x, the Hessian, loading and the Python worker"
+    )
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
     names, write = BENCHMARKS.keys(), report.write

@@ -1,12 +1,16 @@
-"""The newer models, the Hessian and the Python worker, each beside its own package."""
+"""The newer models, the Hessian, the model file and the Python worker."""
 
 import json
+import subprocess
+import sysconfig
+import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from . import structures
-from .contenders import Worker, alternate
+from .contenders import Answer, Worker, alternate
 from .environments import HERE, WORK, python, shape, variables
 from .peers import compare
 from .report import Comparison
@@ -41,6 +45,26 @@ def hessian() -> Iterator[Comparison]:
         )
     np.testing.assert_allclose(answer["hessian"], other["hessian"], rtol=0, atol=1e-5)
     yield Comparison("OFF23-small shape in float64, the Hessian of 22 atoms", seconds, "mace-torch", theirs, 20)
+
+
+def loading() -> Iterator[Comparison]:
+    """The whole command, with the file in the system's cache."""
+    command = f"{sysconfig.get_path('scripts')}/mlipd"
+
+    def inspect(source: object) -> Answer:
+        start = time.perf_counter()
+        subprocess.run([command, "inspect", str(source)], check=True, stdout=subprocess.DEVNULL)
+        return {"seconds": [time.perf_counter() - start]}
+
+    for label, source in [
+        ("`7net-0`", "7net-0"),
+        ("MPA-0 shape", shape("mpa-0-shape")),
+        ("MH-1 shape", shape("mh-1-shape")),
+    ]:
+        subprocess.run([command, "convert", str(source), "-o", path := WORK / "converted.mlipd"], check=True)
+        (ours, _), (theirs, _) = alternate([partial(inspect, path), partial(inspect, source)])
+        work = f"{label}, `mlipd inspect` of its model file of {path.stat().st_size / 1e6:.0f} MB"
+        yield Comparison(work, ours, "Of its checkpoint", theirs, 1, peer=False)
 
 
 def python_worker() -> Iterator[Comparison]:
