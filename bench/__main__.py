@@ -1,4 +1,4 @@
-"""Run the benchmarks of speed, of the newer models or of the service. A whole set rewrites its tables in docs/performance.md."""
+"""Run one set of benchmarks. A whole set rewrites its tables in docs/performance.md."""
 
 import argparse
 import os

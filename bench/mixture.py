@@ -10,10 +10,9 @@ import grpc
 from ase import Atoms
 
 from mlipd import _messages
+from mlipd._connection import _method
 
 from . import structures
-
-SERVICE = "/mlipd.v1.PotentialService"
 
 _OK, _INVALID, _UNKNOWN, _LIMIT = 0, 3, 5, 8
 
@@ -47,11 +46,6 @@ class Session:
     def open(self, kinds: list[int]) -> Any:
         requests = (_messages.EvaluateStreamRequest(id=n, request=_KINDS[kind][2]) for n, kind in enumerate(kinds))
         return self.stream(requests, timeout=300)
-
-
-def _method(name: str) -> tuple[str, Any, Any]:
-    request, response = (_messages.message_class(name + end) for end in ("Request", "Response"))
-    return f"{SERVICE}/{name}", request.SerializeToString, response.FromString
 
 
 def _steps(session: Session) -> None:

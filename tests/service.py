@@ -17,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from running import MLIPD, until
 from samples import water
 
+from mlipd._connection import _method
 from mlipd._messages import message_class, request
 
 WATER = request(water(), None, None)
@@ -64,14 +65,9 @@ class Stub:
         options.append(("grpc.default_authority", "localhost"))
         secure = (credentials,) if credentials else ()
         self.channel = (grpc.secure_channel if secure else grpc.insecure_channel)(address, *secure, options)
-        self.evaluate = self.channel.unary_unary(*self._method("Evaluate"))
-        self.stream = self.channel.stream_stream(*self._method("EvaluateStream"))
-        self.list_models = self.channel.unary_unary(*self._method("ListModels"))
-
-    @staticmethod
-    def _method(name):
-        sent, received = (message_class(name + end) for end in ("Request", "Response"))
-        return f"/mlipd.v1.PotentialService/{name}", sent.SerializeToString, received.FromString
+        self.evaluate = self.channel.unary_unary(*_method("Evaluate"))
+        self.stream = self.channel.stream_stream(*_method("EvaluateStream"))
+        self.list_models = self.channel.unary_unary(*_method("ListModels"))
 
     def health(self, service=""):
         reply = health_pb2_grpc.HealthStub(self.channel).Check(health_pb2.HealthCheckRequest(service=service), 30)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from known_models import FIXTURES, MODELS, TINY, atoms_of
 from model_files import convert, edited
 from running import run, serve
 from safetensors.numpy import load_file, save_file
-from samples import assert_same
+from samples import assert_same, water
 
 import mlipd
 
@@ -130,3 +131,58 @@ def test_a_description_with_any_number_changed_is_refused_or_runs(tmp_path):
         codes.add(result.returncode)
         assert result.returncode == 1 or json.loads(result.stdout)["energy"]
     assert codes == {0, 1}
+
+
+def nodes(file):
+    return file["definition"]["program"]["graph"]["nodes"]
+
+
+def append(file, operation, channels=1):
+    nodes(file).append({"degree": 0, "channels": channels, "operation": operation})
+    return len(nodes(file)) - 1
+
+
+def first(file, kind):
+    return next(node["operation"][kind] for node in nodes(file) if kind in node["operation"])
+
+
+def test_a_message_that_a_later_layer_reads(tiny, tmp_path):
+    """A sum of one feature changes nothing, but keeps the executor from folding the message into a table."""
+
+    def skip_connection(file, shielded):
+        readouts, message = (
+            file["definition"]["program"]["readouts"],
+            append(file, {"convolution": first(file, "convolution")}, 4),
+        )
+        message = append(file, {"sum": [message]}, 4) if shielded else message
+        weights = first(file, "polynomial")["orders"][-1]["weights"]
+        terms = [
+            {"input": each, "weights": {**weights, "rows": rows, "columns": 1}}
+            for each, rows in [(message, 4), (readouts[-1], 1)]
+        ]
+        readouts[-1] = append(file, {"linear": terms})
+
+    for shielded in [False, True]:
+        (tmp_path / str(shielded)).write_bytes(edited(tiny, partial(skip_connection, shielded=shielded)))
+    with serve("--dtype=float64", "--model", tmp_path / "True", "--model", tmp_path / "False") as server:
+        assert_same(*(mlipd.Client(server.address).evaluate([water()], name)[0] for name in ["True", "False"]), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda file: [append(file, {"sum": [len(nodes(file)) - 1]}) for _ in range(5000)], "operations in a row"),
+        (lambda file: first(file, "polynomial")["orders"][0]["terms"][0].update(factors=[0] * 10**5), "factors"),
+        (lambda file: [append(file, {"linear": first(file, "linear") * 100}, 4) for _ in range(100)], "entries"),
+        (
+            lambda file: file["definition"]["program"]["graph"]["networks"][0]["layers"][0]["weights"][
+                "strides"
+            ].update(head=1),
+            "kind of atom",
+        ),
+    ],
+    ids=range(4),
+)
+def test_a_description_that_no_executor_should_get(tiny, tmp_path, edit, cause):
+    (tmp_path / "odd").write_bytes(edited(tiny, edit))
+    assert cause in run("inspect", tmp_path / "odd").stderr

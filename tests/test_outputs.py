@@ -190,11 +190,13 @@ def test_outputs_that_are_too_large_are_refused_alone():
 
 
 def test_a_hessian_that_is_given_up_stops_and_others_are_served_meanwhile():
-    with Service(model="7net-0") as service:
+    """It takes over a third of the memory for outputs, which is all that one flow gets."""
+    with Service("--queue-memory=32MB", model="7net-0") as service:
         stub, idle = Stub(service.address), service.metric("held_bytes")
         call = stub.evaluate.future(request(rattled(bulk("Si") * 6), None, None, ("hessian",)))
         until(lambda: service.metric("batch_structures_count") > 3)
-        assert mlipd.Client(service.address).evaluate([water()])[0].energy < 0
+        assert stub.evaluate(request(silicon(), None, None, ("stresses",))).outputs["stresses"].shape == [2, 6]
+        assert service.metric("queue_atoms") > 0
         assert not call.done()
         call.cancel()
         until(lambda: service.metric("held_bytes") == idle)

@@ -77,7 +77,7 @@ impl Options {
             &[Wanted { name: model.clone(), origin: Origin::Native(sources, self.compute.dtype) }],
             &execution,
         )?;
-        models.batchers().iter().try_for_each(|batcher| batcher.card().head(self.head.as_deref()).map(drop))?;
+        models.cards().iter().try_for_each(|card| card.head(self.head.as_deref()).map(drop))?;
         Ok((Target { place: Place::Local(models), model, head, outputs }, runtime))
     }
 }

@@ -104,6 +104,14 @@ impl<'a> Folded<'a> {
         &self.maps[feature.0]
     }
 
+    /// The entries of the matrices that one atom goes through.
+    pub fn weights(&self) -> usize {
+        let graph = &self.program.graph;
+        let own =
+            |feature| self.maps(feature).iter().map(move |map| graph[map.input].channels * graph[feature].channels);
+        self.features().flat_map(own).sum()
+    }
+
     pub fn inputs(&self, feature: Feature) -> Vec<Feature> {
         match &self.program.graph[feature].operation {
             Operation::Linear(_) => self.maps(feature).iter().map(|map| map.input).collect(),
@@ -116,13 +124,14 @@ impl<'a> Folded<'a> {
     }
 
     /// The summand of a linear operation that can be part of a radial table, if there is one: a map of a convolution
-    /// that nothing else reads, whose input depends on the neighbour's element alone. That input comes second.
+    /// of its own stage that nothing else reads, whose input depends on the neighbour's element alone. That input comes second.
     pub fn absorbed(&self, feature: Feature) -> Option<(&Map, &Map)> {
         let graph = &self.program.graph;
         self.maps(feature).iter().find_map(|map| {
             let Operation::Convolution(path) = &graph[map.input].operation else { return None };
             let [embedding] = self.maps(path.input) else { return None };
             let possible = matches!(graph[embedding.input].operation, Operation::One)
+                && self.stage(feature) == self.stage(map.input)
                 && self.users(map.input) == [feature]
                 && !self.is_result(map.input);
             // The convolution then has the channels of the map's output.

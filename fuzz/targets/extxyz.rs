@@ -17,7 +17,13 @@ fn check(mut frame: Frame) {
     comes_back(&frame);
     let atoms = frame.structure().atoms();
     let (energies, forces) = (vec![0.1; atoms], vec![[1e-9, -2.0, 3e20]; atoms]);
-    frame.set_prediction(&Prediction { energy: -0.3, energies, forces, stress: Some([0.5; 6]), ..Prediction::default() });
+    frame.set_prediction(&Prediction {
+        energy: -0.3,
+        energies,
+        forces,
+        stress: Some([0.5; 6]),
+        ..Prediction::default()
+    });
     comes_back(&frame);
 }
 

@@ -1,13 +1,15 @@
 //! The way of one request message to its model's queue, and back as a response.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mlipd_proto::v1::{EvaluateRequest, EvaluateResponse};
 
 use crate::batcher::Answer;
+use crate::budget::{Budget, Share};
 use crate::outputs::Query;
 use crate::telemetry::Observation;
-use crate::{Caller, Models, RequestError};
+use crate::{Caller, Models, Party, RequestError};
 
 type Reply = Result<EvaluateResponse, RequestError>;
 
@@ -16,6 +18,21 @@ type Reply = Result<EvaluateResponse, RequestError>;
 pub(crate) enum WhenBusy {
     Refuse,
     Wait,
+}
+
+impl WhenBusy {
+    async fn take(
+        self,
+        budget: &Arc<Budget>,
+        party: Party,
+        bytes: usize,
+        name: &'static str,
+    ) -> Result<Share, RequestError> {
+        match self {
+            Self::Wait => Ok(budget.take(party, bytes).await),
+            Self::Refuse => budget.try_take(party, bytes).ok_or(RequestError::Overloaded(name)),
+        }
+    }
 }
 
 fn atoms(request: &EvaluateRequest) -> usize {
@@ -61,11 +78,14 @@ impl Models {
         client.check()?;
         let model = self.find(&request.model, &request.model_sha256, &request.precision)?;
         observation.set_model(model.card());
-        let Query { first, sequel, bytes, warnings } = Query::new(&model, caller, request, self.held.capacity() / 2)?;
-        let share = match when_busy {
-            WhenBusy::Wait => self.held.take(*party, bytes).await,
-            WhenBusy::Refuse => self.held.try_take(*party, bytes).ok_or(RequestError::Overloaded("queue"))?,
+        let Query { first, sequel, bytes, warnings } =
+            Query::new(&model, caller, request, self.outputs.capacity() / 2)?;
+        let [queued, large] = bytes;
+        let room = match large {
+            0 => None,
+            _ => Some(when_busy.take(&self.outputs, *party, large, "memory for large outputs").await?),
         };
+        let share = (room, when_busy.take(&self.held, *party, queued, "queue").await?);
         // Under overload every request would otherwise reach a worker just too late, and none be answered in time.
         if let (WhenBusy::Refuse, Some(deadline)) = (when_busy, deadline)
             && let Some(wait) = model.batcher.expected_wait(&first, *party)

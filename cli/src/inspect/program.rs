@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use mlipd_models::Program;
-use mlipd_models::program::{Basis, Envelope, Feature, Network, Operation, Transform, Weights};
+use mlipd_models::program::{Basis, Envelope, Feature, Network, Operation, Transform};
 
 use crate::table;
 
@@ -46,18 +46,14 @@ fn widths(Network { layers, ends }: &Network) -> String {
 }
 
 fn layer(program: &Program, feature: Feature) -> [String; 5] {
-    let (node, mut weights) = (&program.graph[feature], Vec::<Weights>::new());
+    let node = &program.graph[feature];
     let operation = match &node.operation {
         Operation::One => "one".to_owned(),
         Operation::Condition { condition, .. } => condition.name().to_owned(),
         Operation::Sum(_) => "sum".to_owned(),
-        Operation::Linear(terms) => {
-            weights.extend(terms.iter().map(|term| term.weights));
-            "linear".to_owned()
-        }
+        Operation::Linear(_) => "linear".to_owned(),
         Operation::Convolution(path) => format!("convolution, Y{}, network {}", path.harmonic, path.network),
         Operation::Polynomial { orders, .. } => {
-            weights.extend(orders.iter().map(|order| order.weights));
             let degrees = orders.iter().flat_map(|order| &order.terms).map(|term| term.factors.len());
             format!("polynomial of degree {}", degrees.max().unwrap_or(0))
         }
@@ -67,7 +63,8 @@ fn layer(program: &Program, feature: Feature) -> [String; 5] {
     };
     let readout = program.readouts.contains(&feature) || program.reference_readouts.contains(&feature);
     let inputs: Vec<_> = node.operation.inputs().iter().map(|input| input.0.to_string()).collect();
-    let mut names: Vec<_> = weights.iter().map(|each| &*program.graph.parameters[each.parameter].name).collect();
+    let mut names: Vec<_> =
+        node.operation.weights().iter().map(|each| &*program.graph.parameters[each.parameter].name).collect();
     names.dedup();
     let operation = operation + if readout { ", readout" } else { "" };
     [

@@ -38,10 +38,9 @@ pub struct Loader {
 
 impl Loader {
     pub fn replace(&self, wanted: &[Wanted]) -> anyhow::Result<()> {
-        let cards = || self.models.batchers().iter().map(|batcher| batcher.card().clone()).collect::<Vec<_>>();
-        let before = cards();
+        let before = self.models.cards();
         self.models.replace(wanted, &self.execution)?;
-        let after = cards();
+        let after = self.models.cards();
         for card in after.iter().filter(|card| !before.contains(card)) {
             let Card { name, architecture, elements, cutoff, heads, precision, sha256, .. } = card;
             let (elements, cutoff) =

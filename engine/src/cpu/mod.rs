@@ -79,7 +79,7 @@ impl<T: Real> Potential for Executor<T> {
         let (plan, work) = (lock(&self.plan).clone(), batch.iter().map(tiles::system_work).sum::<usize>());
         let threads = threads.min(work / tiles::THREAD_WORK).max(1);
         // With few parts, some threads would wait for the others.
-        let predictions = match tiles::whole_structures(batch, work, threads) {
+        let predictions = match tiles::whole_structures(batch, work, threads, plan.tile) {
             Some(parts) if threads == 1 || parts.len() >= 2 * threads => self.run_apart(&plan, parts, threads),
             _ if threads == 1 => self.run(&plan, batch, 1),
             // Entering the pool once spares every phase a wake-up.

@@ -93,7 +93,7 @@ impl<T: Real> Workspace<T> {
     pub fn run(&mut self, plan: &Plan<T>, batch: &[System], threads: usize) -> Vec<Prediction> {
         self.team.resize(threads);
         self.scratch.resize_with(threads.max(self.scratch.len()), Mutex::default);
-        self.rows.arrange((&plan.program, &plan.domain), batch, &self.team);
+        self.rows.arrange((&plan.program, &plan.domain), batch, (&self.team, plan.tile));
         self.outputs.reset(&self.rows, plan.columns);
         self.wide.reuse(self.rows.members.len() * plan.slots.wide_width());
         plan.phases.iter().for_each(|phase| self.run_phase(plan, phase));
@@ -106,7 +106,7 @@ impl<T: Real> Workspace<T> {
 
     fn run_phase(&mut self, plan: &Plan<T>, phase: &Phase<T>) {
         let Self { team, rows, outputs, wide, scratch } = self;
-        let tiles = tiles::cut(&rows.offsets, team.speeds());
+        let tiles = tiles::cut(&rows.offsets, team.speeds(), plan.tile);
         let (shared, own) = arrays::split(wide, &plan.slots, &phase.steps, &tiles);
         let (mut results, mut gradients) = (&mut outputs.results[..], &mut outputs.gradients[..]);
         let items = tiles.into_iter().zip(own).map(|(tile, own)| {

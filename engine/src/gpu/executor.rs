@@ -128,7 +128,7 @@ impl<T: Real> Potential for Executor<T> {
         }
         let (tables, mut team, mut rows) = (lock(&self.tables).clone(), Team::default(), Rows::<T>::default());
         team.resize(threads.min(tiles::work(atoms, edges) / tiles::TILE_WORK).max(1));
-        rows.arrange((&self.program, &tables.domain), batch, &team);
+        rows.arrange((&self.program, &tables.domain), batch, (&team, tiles::TILE_WORK));
         let mut pieces = Pieces::new(&tables, &rows.places);
         let mut input = pack(batch, &rows, &mut pieces);
         let packing = start.elapsed().as_secs_f64();

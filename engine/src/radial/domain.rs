@@ -1,5 +1,6 @@
 //! How pairs of elements and distances are cut into the pieces that are tabulated separately.
 
+use mlipd_atoms::Structure;
 use mlipd_models::Program;
 use mlipd_models::program::{Envelope, Kind};
 
@@ -17,6 +18,8 @@ pub(crate) struct Domain {
     heads: usize,
     /// Whether a network reads the elements. Each ordered pair is then a class of its own.
     pub directed: bool,
+    /// The most that a structure may have, and still use tables.
+    most_elements: usize,
     /// For each ordered pair of elements.
     classes: Vec<u32>,
     /// Each class's sum of covalent radii.
@@ -34,6 +37,17 @@ pub(crate) struct Place {
     pub by_kinds: u32,
     /// How far through the segment it is, from 0 to 1.
     pub fraction: f64,
+}
+
+impl Place {
+    /// The same, for an edge that goes through the networks themselves.
+    pub fn untabulated(self) -> Self {
+        Self { by_class: u32::MAX, ..self }
+    }
+
+    pub fn is_tabulated(&self) -> bool {
+        self.by_class != u32::MAX
+    }
 }
 
 /// One pair on one segment.
@@ -74,7 +88,18 @@ impl Domain {
                 bounds.extend((0..count).rev().map(|left| end * (start / end).powf(left as f64 / count as f64)));
             }
         }
-        Self { elements, heads: program.heads.len(), directed, classes, radii, bounds }
+        Self { elements, heads: program.heads.len(), directed, most_elements: elements, classes, radii, bounds }
+    }
+
+    /// The same, where the tables of only so many ordered pairs fit in memory.
+    pub fn within(self, pairs: usize) -> Self {
+        if self.directed { Self { most_elements: pairs.isqrt().max(1), ..self } } else { self }
+    }
+
+    /// Whether a structure's edges use tables. Those of too many elements would be built anew for every call.
+    pub fn tabulates(&self, structure: &Structure) -> bool {
+        let present = || structure.numbers().iter().fold(0u128, |set, &number| set | 1 << number).count_ones();
+        self.elements <= self.most_elements || present() as usize <= self.most_elements
     }
 
     /// Whether the two directions of a pair have different functions.
@@ -109,7 +134,8 @@ impl Domain {
     /// The place of the same pair from its other end.
     pub fn reversed(&self, place: &Place) -> Place {
         let ([centre, neighbour], segment) = (self.piece(place).kinds, place.by_kinds as usize % self.segments());
-        self.locate(neighbour, centre.element, segment, place.fraction)
+        let reversed = self.locate(neighbour, centre.element, segment, place.fraction);
+        if place.is_tabulated() { reversed } else { reversed.untabulated() }
     }
 
     fn locate(&self, centre: Kind, neighbour: usize, segment: usize, fraction: f64) -> Place {

@@ -41,6 +41,12 @@ impl<T: Real> Table<T> {
         Self { functions, domain, tolerance, pieces, by_kinds, bytes: AtomicUsize::new(0) }
     }
 
+    /// About how many pairs of elements a model may keep tables for, when its layers have so many columns in all.
+    pub fn most_pairs(columns: usize) -> usize {
+        let intervals = if size_of::<T>() == size_of::<f32>() { 32 } else { 80 };
+        MAX_BYTES / (intervals * TERMS * size_of::<T>() * columns.max(1))
+    }
+
     /// The number of columns.
     pub fn width(&self) -> usize {
         self.functions.width
@@ -57,7 +63,7 @@ impl<T: Real> Table<T> {
     }
 
     fn index(&self, place: &Place) -> u32 {
-        if self.by_kinds { place.by_kinds } else { place.by_class }
+        if self.by_kinds && place.is_tabulated() { place.by_kinds } else { place.by_class }
     }
 
     pub fn spline(&self, place: &Place) -> Option<&Spline<T>> {
@@ -72,7 +78,7 @@ impl<T: Real> Table<T> {
             self.bytes.fetch_add(size_of_val(&*coefficients), Relaxed);
             Some(Box::new(Spline { intervals, rate: T::from_f64(2.0 * intervals as f64 / piece.length), coefficients }))
         };
-        self.pieces[self.index(place) as usize].get_or_init(build).as_deref()
+        place.is_tabulated().then(|| self.pieces[self.index(place) as usize].get_or_init(build))?.as_deref()
     }
 
     /// The knot of each place. Those that have no spline get an interval of their own in `spare`.

@@ -49,7 +49,7 @@ pub(crate) struct Rows<T> {
 
 impl<T: Real> Rows<T> {
     /// Gives each atom a row, near those of its neighbours and beside those of its kind, and lists its edges.
-    pub fn arrange(&mut self, (program, domain): (&Program, &Domain), batch: &[System], team: &Team) {
+    pub fn arrange(&mut self, (program, domain): (&Program, &Domain), batch: &[System], (team, tile): (&Team, usize)) {
         self.conditions =
             batch.iter().map(|system| Condition::ALL.map(|each| system.structure.condition(each))).collect();
         self.members.clear();
@@ -60,7 +60,7 @@ impl<T: Real> Rows<T> {
             }));
         }
         self.count_edges(batch);
-        let tiles = tiles::cut(&self.offsets, &vec![1.0; team.speeds().len()]);
+        let tiles = tiles::cut(&self.offsets, &vec![1.0; team.speeds().len()], tile);
         tiles.iter().for_each(|tile| self.members[tile.clone()].sort_by_key(|member| member.kind));
         self.count_edges(batch);
         self.of_atoms = batch.iter().map(|system| vec![0; system.structure.atoms()]).collect();
@@ -80,6 +80,7 @@ impl<T: Real> Rows<T> {
     fn list_edges(&mut self, domain: &Domain, batch: &[System], tiles: Vec<Range<usize>>, team: &Team) {
         let Self { members, of_atoms, offsets, neighbours, directions, lengths, places, .. } = self;
         let edges = offsets[members.len()];
+        let tabulated: Vec<bool> = batch.iter().map(|system| domain.tabulates(&system.structure)).collect();
         let (mut neighbours, mut directions) = (resize(neighbours, edges), resize(directions, edges));
         let (mut lengths, mut places) = (resize(lengths, edges), resize(places, edges));
         let parts = tiles.into_iter().map(|tile| {
@@ -95,7 +96,8 @@ impl<T: Real> Rows<T> {
                 found.extend(given.iter().map(|neighbour| {
                     let (row, length) =
                         (of_atoms[member.system as usize][neighbour.atom as usize], norm(neighbour.vector));
-                    (row, length, domain.place(member.kind, members[row as usize].kind.element, length))
+                    let place = domain.place(member.kind, members[row as usize].kind.element, length);
+                    (row, length, if tabulated[member.system as usize] { place } else { place.untabulated() })
                 }));
                 // In the order of the table, so that consecutive edges read the same rows of it.
                 order.clear();

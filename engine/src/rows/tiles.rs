@@ -10,6 +10,14 @@ const ATOM_WORK: usize = 30;
 /// The work of a full tile: enough atoms to reuse each weight, and few enough to stay in the second-level cache.
 pub(crate) const TILE_WORK: usize = 2000;
 
+/// Matrices of more bytes than this come from main memory for each tile, which then pays to be twice as large.
+const CACHED_WEIGHTS: usize = 8 << 20;
+
+/// The work of a full tile, for a model with so many bytes of matrices.
+pub(crate) fn full(weights: usize) -> usize {
+    if weights > CACHED_WEIGHTS { 2 * TILE_WORK } else { TILE_WORK }
+}
+
 /// Less work than this is not worth waking another thread for.
 pub(crate) const THREAD_WORK: usize = 400;
 
@@ -24,15 +32,15 @@ pub(crate) fn system_work(system: &System) -> usize {
     work(system.structure.atoms(), system.neighbours.edges())
 }
 
-/// A batch with a `total` of work as stretches of whole structures that each fit in one tile, if none is too large.
-pub(crate) fn whole_structures(batch: &[System], total: usize, threads: usize) -> Option<Vec<&[System]>> {
-    let share = total.div_ceil(total.div_ceil(TILE_WORK).next_multiple_of(threads).max(1));
+/// A batch with a `total` of work as stretches of whole structures that each fit in one `full` tile, if none is too large.
+pub(crate) fn whole_structures(batch: &[System], total: usize, threads: usize, full: usize) -> Option<Vec<&[System]>> {
+    let share = total.div_ceil(total.div_ceil(full).next_multiple_of(threads).max(1));
     let (mut parts, mut start, mut held) = (Vec::new(), 0, 0);
     for (index, size) in batch.iter().map(system_work).enumerate() {
-        if size > TILE_WORK {
+        if size > full {
             return None;
         }
-        if held >= share || held + size > TILE_WORK {
+        if held >= share || held + size > full {
             parts.push(&batch[start..index]);
             (start, held) = (index, 0);
         }
@@ -43,9 +51,9 @@ pub(crate) fn whole_structures(batch: &[System], total: usize, threads: usize) -
 }
 
 /// Divides the rows whose edges begin at `offsets` into as many tiles for each thread, sized by its speed.
-pub(crate) fn cut(offsets: &[usize], speeds: &[f64]) -> Vec<Range<usize>> {
+pub(crate) fn cut(offsets: &[usize], speeds: &[f64], full: usize) -> Vec<Range<usize>> {
     let (atoms, before) = (offsets.len() - 1, |row: usize| work(row, offsets[row]));
-    let each = before(atoms).div_ceil(TILE_WORK * speeds.len());
+    let each = before(atoms).div_ceil(full * speeds.len());
     let sizes = speeds.iter().flat_map(|&speed| std::iter::repeat_n(if each > FEW_TILES { 1.0 } else { speed }, each));
     let unit = before(atoms) as f64 / sizes.clone().sum::<f64>();
     let (mut tiles, mut end, mut wanted) = (Vec::new(), 0, 0.0);
@@ -68,8 +76,8 @@ mod tests {
     #[test]
     fn a_faster_thread_gets_more() {
         let offsets: Vec<usize> = (0..=60).map(|row| 20 * row).collect();
-        assert_eq!(cut(&offsets, &[1.0, 1.0]), [0..30, 30..60]);
-        assert_eq!(cut(&offsets, &[1.0, 2.0]), [0..20, 20..60]);
+        assert_eq!(cut(&offsets, &[1.0, 1.0], TILE_WORK), [0..30, 30..60]);
+        assert_eq!(cut(&offsets, &[1.0, 2.0], TILE_WORK), [0..20, 20..60]);
     }
 
     #[test]
@@ -79,7 +87,7 @@ mod tests {
             let (mut offsets, most) = (vec![0], 10usize.pow(random.u32(..5)));
             (0..random.usize(..300)).for_each(|row| offsets.push(offsets[row] + random.usize(..most)));
             let speeds: Vec<f64> = (0..random.usize(1..9)).map(|_| 0.5 + random.f64()).collect();
-            let tiles = cut(&offsets, &speeds);
+            let tiles = cut(&offsets, &speeds, TILE_WORK);
             assert!(tiles.iter().all(|tile| !tile.is_empty()));
             assert!(tiles.into_iter().flatten().eq(0..offsets.len() - 1));
         }

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
 use mlipd_models::Program;
-use mlipd_models::program::{Kind, Operation};
+use mlipd_models::program::Kind;
 
 use self::fixture::Fixture;
 
@@ -44,20 +44,6 @@ fuzz_target!(|bytes: &[u8]| {
 /// Executors index weights without checks of their own. The last kind reaches furthest.
 fn read_weights(program: &Program) {
     let (graph, last) = (&program.graph, Kind { head: program.heads.len() - 1, element: program.elements.len() - 1 });
-    let mut all = Vec::new();
-    for network in &graph.networks {
-        all.extend(network.ends.iter().flatten().flat_map(|end| [end.embedding, end.weights]));
-        for layer in &network.layers {
-            all.extend(layer.norm.iter().flat_map(|norm| [norm.gain, norm.bias]).chain(layer.bias).chain([layer.weights]));
-        }
-    }
-    all.extend([program.scale, program.shift, program.reference].into_iter().flatten());
-    for node in &graph.nodes {
-        match &node.operation {
-            Operation::Linear(terms) => all.extend(terms.iter().map(|term| term.weights)),
-            Operation::Polynomial { orders, .. } => all.extend(orders.iter().map(|order| order.weights)),
-            _ => {}
-        }
-    }
-    assert!(all.iter().all(|weights| graph.matrix(weights, last).iter().all(|weight| !weight.is_nan())));
+    let mut all = graph.weights().chain([program.scale, program.shift, program.reference].into_iter().flatten());
+    assert!(all.all(|weights| graph.matrix(&weights, last).iter().all(|weight| !weight.is_nan())));
 }

@@ -67,12 +67,21 @@ impl Program {
         require(fits, &format!("{} of shape {:?} does not fit its place in the model", parameter.name, parameter.shape))
     }
 
+    /// For weights that all atoms have in common.
+    fn check_shared(&self, weights: &Weights, rows: usize, columns: usize) -> Result<(), String> {
+        require(
+            (weights.strides.head, weights.strides.element) == (0, 0),
+            "radial weights depend on the kind of atom",
+        )?;
+        self.check_weights(weights, rows, columns)
+    }
+
     fn check_radial(&self) -> Result<(), String> {
         let count = self.basis.basis.count();
         require(count > 0, "its radial basis is empty")?;
         if let Basis::Bessel { frequencies: weights, .. } | Basis::Gaussian { centres: weights, .. } = self.basis.basis
         {
-            self.check_weights(&weights, 1, count)?;
+            self.check_shared(&weights, 1, count)?;
         }
         let envelope = match self.basis.envelope {
             Envelope::Polynomial { power } => power >= 1.0,
@@ -91,13 +100,14 @@ impl Program {
         let first = layers.first().ok_or("a radial network has no layers")?;
         for end in ends.iter().flatten() {
             self.check_weights(&end.embedding, 1, end.weights.rows)?;
-            self.check_weights(&end.weights, end.weights.rows, first.weights.columns)?;
+            require(end.embedding.strides.head == 0, "a radial network depends on the head")?;
+            self.check_shared(&end.weights, end.weights.rows, first.weights.columns)?;
         }
         for layer in layers {
-            self.check_weights(&layer.weights, inputs, layer.weights.columns)?;
+            self.check_shared(&layer.weights, inputs, layer.weights.columns)?;
             inputs = layer.weights.columns;
             let rows = layer.norm.iter().flat_map(|norm| [norm.gain, norm.bias]);
-            rows.chain(layer.bias).try_for_each(|row| self.check_weights(&row, 1, inputs))?;
+            rows.chain(layer.bias).try_for_each(|row| self.check_shared(&row, 1, inputs))?;
             require(layer.norm.is_none_or(|norm| norm.epsilon > 0.0), "a layer norm has no positive epsilon")?;
         }
         Ok(())

@@ -225,6 +225,15 @@ impl Node {
 }
 
 impl Operation {
+    /// Those that it has.
+    pub fn weights(&self) -> Vec<Weights> {
+        match self {
+            Self::Linear(terms) => terms.iter().map(|term| term.weights).collect(),
+            Self::Polynomial { orders, .. } => orders.iter().map(|order| order.weights).collect(),
+            _ => Vec::new(),
+        }
+    }
+
     /// The features that it reads.
     pub fn inputs(&self) -> Vec<Feature> {
         match self {
@@ -272,6 +281,20 @@ impl Graph {
     pub(crate) fn add_network(&mut self, network: impl Into<Network>) -> usize {
         self.networks.push(network.into());
         self.networks.len() - 1
+    }
+
+    /// Those of all networks and operations.
+    pub fn weights(&self) -> impl Iterator<Item = Weights> {
+        let ends = self
+            .networks
+            .iter()
+            .flat_map(|network| network.ends)
+            .flatten()
+            .flat_map(|end| [end.embedding, end.weights]);
+        let layers = self.networks.iter().flat_map(|network| &network.layers).flat_map(|layer| {
+            layer.norm.into_iter().flat_map(|norm| [norm.gain, norm.bias]).chain(layer.bias).chain([layer.weights])
+        });
+        ends.chain(layers).chain(self.nodes.iter().flat_map(|node| node.operation.weights()))
     }
 
     /// The matrix that some weights stand for, row-major.

@@ -15,7 +15,7 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    pub(super) fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         Self { requests: self.requests + other.requests, atoms: self.atoms + other.atoms }
     }
 }

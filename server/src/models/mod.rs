@@ -14,22 +14,25 @@ pub(crate) use self::served::Served;
 pub use self::served::{Origin, Wanted};
 use crate::budget::Budget;
 use crate::error::excerpt;
-use crate::{Execution, InferenceBatcher, LoadError, RequestError, lock};
+use crate::{Execution, LoadError, RequestError, lock};
 
-/// Models by name, each behind its own [`InferenceBatcher`].
+/// Models by name, each behind its own [`InferenceBatcher`](crate::InferenceBatcher).
 pub struct Models {
     /// Empty until the first are loaded.
     served: Mutex<Arc<[Arc<Served>]>>,
     /// The bytes of requests and responses.
     pub(crate) held: Arc<Budget>,
+    /// Those of large outputs. They can take hours, and would keep their clients out of `held` all that time.
+    pub(crate) outputs: Arc<Budget>,
     /// Until a device is lost.
     pub(crate) healthy: watch::Sender<bool>,
 }
 
 impl Models {
-    /// None yet, with that many bytes for the requests that will wait.
+    /// None yet, with that many bytes for the requests that will wait, and as many for large outputs.
     pub fn new(queue_memory: usize) -> Arc<Self> {
-        Arc::new(Self { served: Mutex::default(), held: Budget::new(queue_memory), healthy: watch::Sender::new(true) })
+        let [held, outputs] = [queue_memory; 2].map(Budget::new);
+        Arc::new(Self { served: Mutex::default(), held, outputs, healthy: watch::Sender::new(true) })
     }
 
     /// Serves exactly these from now on, or fails and changes nothing. It reads only those that are new or changed.
@@ -38,7 +41,7 @@ impl Models {
         if let Some((_, model)) = twice {
             return Err(LoadError::SameName(model.name.clone()));
         }
-        let before = lock(&self.served).clone();
+        let before = self.all();
         let serve =
             |wanted: &Wanted| match before.iter().find(|old| old.wanted == *wanted && old.stamps == wanted.stamps()) {
                 Some(served) => Ok(served.clone()),
@@ -50,13 +53,17 @@ impl Models {
     }
 
     /// In the order in which they were wanted.
-    pub fn batchers(&self) -> Vec<Arc<InferenceBatcher>> {
-        lock(&self.served).iter().map(|served| served.batcher.clone()).collect()
+    pub fn cards(&self) -> Vec<Card> {
+        self.all().iter().map(|served| served.card().clone()).collect()
+    }
+
+    pub(crate) fn all(&self) -> Arc<[Arc<Served>]> {
+        lock(&self.served).clone()
     }
 
     /// A hash, if one is given, counts for more than the precision, and that for more than the name.
     pub(crate) fn find(&self, name: &str, sha256: &str, precision: &str) -> Result<Arc<Served>, RequestError> {
-        let served = lock(&self.served).clone();
+        let served = self.all();
         let all = || served.iter();
         let (named, models) = (|card: &Card| card.name == name, || all().map(|one| one.card().name.clone()).collect());
         let found = match (name, sha256, &served[..]) {

@@ -83,8 +83,9 @@ impl Native {
         };
         let all = programs.into_iter().map(|program| gpu::load(program, self.card.precision, gpu));
         let all = all.collect::<Result<Vec<_>, _>>()?;
-        let least = all.iter().map(|one| (one.batch_atoms, one.batch_edges)).min();
-        let ((batch_atoms, batch_edges), agreement) = (least.unwrap_or_default(), all[0].agreement);
+        let least = |size: fn(&Loaded) -> usize| all.iter().map(size).min().unwrap_or(0);
+        let (batch_atoms, batch_edges, agreement) =
+            (least(|one| one.batch_atoms), least(|one| one.batch_edges), all[0].agreement);
         let potential = self.join(all.into_iter().map(|one| one.potential).collect());
         Ok(Some(Loaded { potential, batch_atoms, batch_edges, agreement }))
     }

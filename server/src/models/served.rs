@@ -8,6 +8,7 @@ use mlipd_models::source::Source;
 use tokio::sync::{OnceCell, watch};
 
 use super::native::Native;
+use crate::batcher::Backlog;
 use crate::{Execution, InferenceBatcher, LoadError, RequestError, Stamp};
 
 /// A model to serve.
@@ -81,6 +82,12 @@ impl Served {
 
     pub fn card(&self) -> &Card {
         self.batcher.card()
+    }
+
+    /// What waits at any of its batchers.
+    pub fn backlog(&self) -> Backlog {
+        let started = self.companions.iter().flat_map(|all| [&all.precise, &all.embedder]).filter_map(OnceCell::get);
+        started.map(|batcher| batcher.backlog()).fold(self.batcher.backlog(), Backlog::and)
     }
 
     /// Whether its second derivatives jump.

@@ -17,6 +17,9 @@ const NUMBER: usize = size_of::<f64>();
 /// Of a graph: in the search, and in the response.
 const PAIR: usize = 64;
 
+/// Outputs of fewer bytes count as part of their request, so that they never wait for a large one.
+const LARGE: usize = 1 << 20;
+
 /// The bytes that one evaluation holds: its structure, its result, and the way back.
 fn evaluation_bytes(atoms: usize) -> usize {
     1024 + 64 * atoms
@@ -35,8 +38,8 @@ pub(crate) fn bytes(request: &EvaluateRequest) -> usize {
 pub(crate) struct Query {
     pub first: Checked,
     pub sequel: Option<Box<Sequel>>,
-    /// What it holds until its response is sent.
-    pub bytes: usize,
+    /// What it holds until its response is sent: in the queue, and among the large outputs.
+    pub bytes: [usize; 2],
     /// About what the model does not read.
     pub warnings: Vec<String>,
 }
@@ -73,6 +76,7 @@ impl Query {
             let pairs = settings.bound(&structure, spare / PAIR)?;
             (graph, bytes) = (Some((settings, pairs)), bytes + PAIR * pairs);
         }
+        let bytes = if bytes - evaluation_bytes(atoms) < LARGE { [bytes, 0] } else { [evaluation_bytes(atoms), bytes] };
         let sequel = (!outputs.intersection(FURTHER).is_empty()).then(|| {
             let (model, caller, structure) = (model.clone(), caller.clone(), structure.clone());
             Box::new(Sequel { model, caller, structure, head, outputs, vectors })

@@ -46,8 +46,9 @@ fn metrics(server: &Server) -> String {
 
 /// For the page alone.
 fn status(server: &Server) -> serde_json::Value {
-    let models = server.models.batchers().into_iter().map(|batcher| {
-        let card = batcher.card();
+    let all = server.models.all();
+    let models = all.iter().map(|model| {
+        let card = model.card();
         json!({
             "name": card.name,
             "architecture": card.architecture,
@@ -56,8 +57,8 @@ fn status(server: &Server) -> serde_json::Value {
             "heads": card.heads,
             "precision": card.precision.to_string(),
             "sha256": card.sha256,
-            "devices": batcher.devices(),
-            "waiting": batcher.backlog().requests,
+            "devices": model.batcher.devices(),
+            "waiting": model.backlog().requests,
         })
     });
     let [atoms, structures, batches] = METRICS.totals();

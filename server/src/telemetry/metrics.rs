@@ -133,8 +133,8 @@ impl Metrics {
         let info = gauge("model_info", "A loaded model.", &["model", "sha256", "architecture", "precision"]);
         let requests = gauge("queue_requests", "Requests that wait for a worker.", &["model"]);
         let atoms = gauge("queue_atoms", "Atoms that wait for a worker.", &["model"]);
-        for batcher in models.batchers() {
-            let (card, backlog) = (batcher.card(), batcher.backlog());
+        for model in models.all().iter() {
+            let (card, backlog) = (model.card(), model.backlog());
             info.with_label_values(&[&card.name, &card.sha256, &card.architecture, &card.precision.to_string()]).set(1);
             requests.with_label_values(&[&card.name]).set(backlog.requests as i64);
             atoms.with_label_values(&[&card.name]).set(backlog.atoms as i64);

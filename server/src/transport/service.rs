@@ -50,7 +50,7 @@ impl PotentialService for Service {
     }
 
     async fn list_models(&self, _: Request<ListModelsRequest>) -> Result<Response<ListModelsResponse>, Status> {
-        let models: Vec<_> = self.0.models.batchers().iter().map(|batcher| batcher.card().into()).collect();
+        let models: Vec<_> = self.0.models.cards().iter().map(Into::into).collect();
         if models.is_empty() {
             return Err(RequestError::Loading.into());
         }
