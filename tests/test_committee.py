@@ -15,13 +15,18 @@ OUTPUTS = ["stresses", "interaction_energy", "binding_energy", "hessian"]
 
 
 def assert_mean_of(found, members, tolerance=1e-9):
-    def close(value, expected):
+    def close(value, expected, tolerance=tolerance):
         np.testing.assert_allclose(value, expected, rtol=0, atol=tolerance)
 
     for name in ["energy", "energies", "forces", *([] if found.stress is None else ["stress"])]:
         close(getattr(found, name), np.mean([getattr(each, name) for each in members], axis=0))
     for name in members[0].outputs:
-        close(found.outputs[name], np.mean([each.outputs[name] for each in members], axis=0))
+        # One member with kinks gives the whole committee's Hessian the shorter step.
+        close(
+            found.outputs[name],
+            np.mean([each.outputs[name] for each in members], axis=0),
+            1e-6 if name == "hessian" else tolerance,
+        )
     for name in ["energy", "forces"]:
         close(found.outputs[f"{name}_spread"], np.std([getattr(each, name) for each in members], axis=0))
 

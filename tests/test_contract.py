@@ -13,8 +13,6 @@ from scipy.spatial.transform import Rotation
 
 import mlipd
 
-STEP = 1e-4
-
 # These SevenNet models are built without parity, so they tell a structure from its mirror image. Each has the energy
 # that sevenn 0.13.0 gives the mirrored crystal of `Subject`, less that of the crystal.
 CHIRAL = {"7net-0": -0.000582, "7net-l3i5": -0.001350, "7net-mf-0": -0.000814, "sevennet-modes": 0.000087}
@@ -51,8 +49,10 @@ def assert_close(found, expected, relative):
 
 
 def slopes(subject, change, count):
-    results = subject(*(change(index, step) for index in range(count) for step in (STEP, -STEP)))
-    return -np.diff(np.reshape([result.energy for result in results], (count, 2)))[:, 0] / (2 * STEP)
+    # ANI's second derivatives jump, so the differences' own error falls only as fast as their step.
+    length = 1e-5 if subject.card.architecture == "ANI" else 1e-4
+    results = subject(*(change(index, step) for index in range(count) for step in (length, -length)))
+    return -np.diff(np.reshape([result.energy for result in results], (count, 2)))[:, 0] / (2 * length)
 
 
 def transformed(atoms, matrix):

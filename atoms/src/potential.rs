@@ -10,7 +10,8 @@ pub trait Potential: Send + Sync {
     /// One prediction for each system of the batch, in order.
     ///
     /// Every system has passed the checks of the model's [`Card`](crate::Card), and its neighbour list was built at
-    /// the card's [reach](crate::Card::reach). A prediction does not depend on what else is in the batch.
+    /// the card's [reach](crate::Card::reach). A prediction does not depend on what else is in the batch, but for
+    /// the last digits of a Python model's.
     ///
     /// It uses up to `threads` of rayon's current pool. With 1 it stays on the calling thread. A panic leaves
     /// it fit for other batches.

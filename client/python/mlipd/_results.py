@@ -35,7 +35,7 @@ class Prediction:
     outputs: dict[str, Any]
     """The other outputs by name: floats, arrays, and a `Graph`."""
     batch_size: int
-    """How many structures the server evaluated together. It has no effect on the numbers."""
+    """How many structures the server evaluated together. It has no effect on a native model's numbers."""
     model_sha256: str
     """The hash of the file of the model that answered."""
 
