@@ -17,7 +17,7 @@ test: install .venv/dev-installed
 	cargo test --package mlipd-tensor-tests
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 
-# The Python workers against the real packages, which take about 15 GB. It needs Python 3.11 and 3.12, and a C++ compiler.
+# The workers against the real packages, which take many gigabytes. It needs Python 3.11 and 3.12, and a C++ compiler.
 test-adapters: install .venv/dev-installed
 	$(BIN)/python -m pip install --quiet --group bench
 	$(BIN)/python -m pytest tests/adapters/check_packages.py --capture=no $(ARGS)
