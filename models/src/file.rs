@@ -100,7 +100,7 @@ impl Model {
         safetensors::serialize(tensors, Some([(KEY.to_owned(), text)].into())).expect("each tensor fills its shape")
     }
 
-    pub(crate) fn from_file(bytes: &[u8], sha256: String) -> Result<Self> {
+    pub(crate) fn from_file(bytes: &[u8]) -> Result<Self> {
         let corrupt = |cause: &dyn Display| {
             ImportError::NotACheckpoint(format!(
                 "a truncated or corrupt model file ({:.300}); copy it again",
@@ -136,7 +136,7 @@ impl Model {
             return Err(corrupt(&"its checksum is wrong"));
         }
         definition.complete(parameters)?;
-        Ok(Self { definition, sha256, converted_from, licence })
+        Ok(Self { converted_from, licence, ..Self::new(definition) })
     }
 }
 

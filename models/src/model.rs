@@ -96,6 +96,11 @@ impl Definition {
 }
 
 impl Model {
+    /// With nothing known of its file yet.
+    pub(crate) fn new(definition: Definition) -> Self {
+        Self { definition, sha256: String::new(), converted_from: None, licence: None }
+    }
+
     /// Its card, when it is served under a name and in a precision.
     pub fn card(&self, name: &str, precision: Precision) -> Card {
         let own = match &self.definition {

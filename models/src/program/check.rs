@@ -20,7 +20,7 @@ impl Program {
         require(known && distinct(&self.elements), "its list of elements is empty, repeats one or has an unknown one")?;
         require(distinct(&self.heads), "its list of heads is empty or repeats one")?;
         require(self.cutoff > 0.0 && self.cutoff <= MAX_CUTOFF, "its cutoff is not between 0 and 50 Å")?;
-        if let Some(bad) = self.graph.parameters.iter().find(|p| !p.values.iter().all(f64::is_finite)) {
+        if let Some(bad) = self.graph.parameters.iter().find(|p| !p.values.are_finite()) {
             return Err(format!("{} holds NaN or infinity", bad.name));
         }
         self.check_radial()?;

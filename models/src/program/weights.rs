@@ -36,6 +36,14 @@ impl Values {
         }
     }
 
+    /// It has no early exit, so that it vectorises.
+    pub(crate) fn are_finite(&self) -> bool {
+        match self {
+            Self::Float32(values) => values.iter().fold(true, |all, value| all & value.is_finite()),
+            Self::Float64(values) => values.iter().fold(true, |all, value| all & value.is_finite()),
+        }
+    }
+
     /// Each as a float64.
     pub fn iter(&self) -> impl Iterator<Item = f64> {
         (0..self.len()).map(|index| self.get(index))
