@@ -84,3 +84,11 @@ def test_members_that_make_no_committee(other, cause):
     result = run("serve", "--listen=127.0.0.1:0", f"--model=both={TINY},{other}")
     assert result.returncode == 1
     assert cause in result.stderr
+
+
+def test_members_in_folders_that_are_named_by_their_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "lr=0.01").mkdir()
+    (tmp_path / "lr=0.01/first.model").write_bytes(TINY.read_bytes())
+    with mlipd.local_server(["lr=0.01/first.model", FIXTURES / "mace/one-layer.model"]) as server:
+        assert mlipd.Client(server.address).models()[0].members == 2

@@ -163,3 +163,18 @@ def test_two_models_of_one_name():
     result = run("serve", "--listen=127.0.0.1:0", "--model", TINY, "--model", TINY)
     assert result.returncode == 1
     assert 'two models are named "l2"' in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("source", "hint"),
+    [
+        (f"{TINY},{TINY}", "committee"),
+        (f"{TINY}#2", "#member=N"),
+        ("ANI-2x", ".info"),
+        ("uma-s-1p1", "worker"),
+        (FIXTURES, "folder"),
+    ],
+    ids=range(5),
+)
+def test_a_source_that_was_meant_otherwise(source, hint):
+    assert hint in run("inspect", source).stderr

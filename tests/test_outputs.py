@@ -81,6 +81,8 @@ def test_charge_and_spin_are_read_and_checked(client, recwarn):
     assert energies[0] == energies[1]
     assert len(set(energies)) == 3
     assert not recwarn
+    with pytest.warns(UserWarning, match="multiplicity"):
+        client.evaluate([water(info={"spin": 0})], CHARGED)
     assert next(card.inputs for card in client.models() if card.name == CHARGED) == ("charge", "spin")
     for info in [{"charge": 0.5}, {"charge": 1e30}, {"charge": -1000}, {"spin": -1}]:
         with pytest.raises(mlipd.InvalidRequestError, match="covers the whole numbers from"):
@@ -110,7 +112,12 @@ def test_hessian_products_keep_the_shape_and_the_scale_of_their_vectors(calculat
     expected = (vectors.reshape(4, 6) @ calculator.get_hessian(atoms)).reshape(4, 2, 3)
     assert (abs(calculator.get_hessian_products(atoms, vectors * scales) - expected * scales) <= 1e-5 * scales).all()
     assert calculator.get_hessian_products(atoms, vectors[0].ravel()) == pytest.approx(expected[0].ravel(), abs=1e-5)
-    for bad, cause in [(np.ones((3, 2)), "shape"), ([], "shape"), (np.full((2, 3), np.nan), "finite")]:
+    for bad, cause in [
+        (np.ones((3, 2)), "shape"),
+        ([], "shape"),
+        (None, "hessian_vectors"),
+        (np.full((2, 3), np.nan), "finite"),
+    ]:
         with pytest.raises(mlipd.InvalidRequestError, match=cause):
             calculator.get_hessian_products(atoms, bad)
 
@@ -162,7 +169,9 @@ def test_ase_asks_once_for_each_property(tmp_path):
         for _ in range(2):
             assert atoms.get_stress() == pytest.approx(atoms.get_stresses().sum(axis=0), abs=1e-12)
         assert {"binding_energy", "graph", "stresses"} <= atoms.calc.results.keys()
+        assert len(atoms.calc.get_property("graph", atoms).centres) > 0
         assert service.metric("requests_total") == 2
+        assert atoms.calc.get_property("hessian", atoms).shape == (6, 6)
         for name in ["out.traj", "out.extxyz", "out.db"]:
             write(tmp_path / name, atoms)
             assert read(tmp_path / name).get_potential_energy() == pytest.approx(atoms.get_potential_energy())

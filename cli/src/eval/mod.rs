@@ -21,13 +21,13 @@ pub struct Arguments {
     /// An XYZ or extended XYZ file, with any number of frames
     file: PathBuf,
     /// Print a line of JSON for each frame
-    #[arg(long)]
+    #[arg(long, group = "whole")]
     json: bool,
     /// Write the frames with their labels, and the predictions under keys that begin with mlipd_
-    #[arg(short, long, value_name = "OUT.extxyz", conflicts_with = "json")]
+    #[arg(short, long, value_name = "OUT.extxyz", group = "whole")]
     output: Option<PathBuf>,
     /// More outputs for --json or -o, such as stresses,binding_energy. `mlipd inspect` lists a model's
-    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "whole")]
     outputs: Vec<String>,
     #[command(flatten)]
     pub target: target::Options,
@@ -35,7 +35,7 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let (named, to_file) = (&arguments.outputs, arguments.output.is_some());
-    ensure!(named.is_empty() || arguments.json || to_file, "--outputs needs --json or -o");
+    ensure!(named.iter().all(|name| name != "hessian_products"), "hessian_products needs vectors; ask from Python");
     ensure!(
         !(to_file && named.iter().any(|name| name == "graph")),
         "extended XYZ has no place for a graph; use --json"

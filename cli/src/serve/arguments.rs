@@ -81,7 +81,8 @@ pub struct Arguments {
 
 /// Paths such as `epoch=3.model` and URLs with a query hold an `=` too.
 fn named_source(text: &str) -> Result<(String, Vec<Source>), &'static str> {
-    match text.split_once('=').filter(|(name, _)| !name.contains(['/', '\\']) && !Path::new(text).exists()) {
+    let is_path = [text, text.split(',').next().unwrap_or(text)].iter().any(|path| Path::new(path).exists());
+    match text.split_once('=').filter(|(name, _)| !name.contains(['/', '\\']) && !is_path) {
         Some(("", _) | (_, "")) => Err("give SOURCE or NAME=SOURCE"),
         Some((name, source)) => Ok((name.to_owned(), Source::several(source))),
         None => Ok((Source::several(text)[0].name(), Source::several(text))),

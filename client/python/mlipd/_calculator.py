@@ -1,5 +1,6 @@
 """The ASE calculator."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from collections.abc import Set as AbstractSet
 from functools import partial
@@ -23,6 +24,9 @@ _ON_REQUEST = {"stresses", "interaction_energy", "binding_energy", "energy_sprea
     "dipole",
     "magmoms",
 }
+
+_LARGE = {"hessian", "graph", "embeddings", "embeddings_sum", "invariants", "invariants_sum"}
+"""Outputs that are too large to keep in `results` unasked."""
 
 
 class RemoteCalculator(Calculator):
@@ -117,18 +121,26 @@ class RemoteCalculator(Calculator):
         found = {**usual, "free_energy": prediction.energy, **prediction.outputs}
         self.results.update({name: value for name, value in found.items() if value is not None})
 
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        """ASE's, which here also takes the name of any output that needs no arguments."""
+        if name not in _LARGE:
+            return super().get_property(name, atoms, allow_calculation)
+        if name in self.results and not self.check_state(self._choose(atoms)):
+            return copy.deepcopy(self.results[name])
+        return self._predict(self._choose(atoms), name).outputs[name] if allow_calculation else None
+
     def get_hessian(self, atoms: Atoms | None = None) -> NDArray[np.float64]:
         """d²E/dx dx in eV/Å², of shape (3N, 3N). It is computed in float64, and knows nothing of constraints."""
-        return np.asarray(self._output(atoms, "hessian"))
+        return np.asarray(self.get_property("hessian", atoms))
 
     def get_hessian_products(self, atoms: Atoms | None, vectors: ArrayLike) -> NDArray[np.float64]:
         """The Hessian times one vector of shape (N, 3) or (3N,), or times each of several. It has their shape."""
-        products = self._predict(self._choose(atoms), (), vectors).outputs["hessian_products"]
+        products = self._predict(self._choose(atoms), "hessian_products", vectors).outputs["hessian_products"]
         return np.reshape(products, np.shape(vectors))
 
     def get_embeddings(self, atoms: Atoms | None = None, *, invariants_only: bool = False) -> NDArray[np.float64]:
         """A row for each atom: its features after each layer, side by side."""
-        return np.asarray(self._output(atoms, "invariants" if invariants_only else "embeddings"))
+        return np.asarray(self.get_property("invariants" if invariants_only else "embeddings", atoms))
 
     def get_graph(
         self, atoms: Atoms | None = None, *, cutoff: float | None = None, max_neighbours: int | None = None
@@ -143,9 +155,6 @@ class RemoteCalculator(Calculator):
         if chosen is None:
             raise ValueError("the calculator has no atoms")
         return chosen
-
-    def _output(self, atoms: Atoms | None, name: str) -> Any:
-        return self._predict(self._choose(atoms), name).outputs[name]
 
     def _lacks(self, outputs: AbstractSet[str]) -> bool:
         cards = self._client.models() if outputs else []

@@ -18,8 +18,10 @@ use crate::{Definition, ImportError, Model, ani, file};
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs)]
 pub enum SourceError {
-    #[error("there is no such file, and no catalogue model of that name (`mlipd models` lists them)")]
-    Unknown,
+    #[error("there is no such file, and no catalogue model of that name (`mlipd models` lists them){0}")]
+    Unknown(&'static str),
+    #[error("it is a folder; give the checkpoint, or for ANI the .info file")]
+    Folder,
     #[error("{0}")]
     Read(io::Error),
     #[error("the download failed: {0}")]
@@ -194,14 +196,33 @@ fn open(path: &Path, member: Option<usize>) -> Result<Model, SourceError> {
     if member.is_some() { Err(SourceError::NoMembers) } else { import(&bytes, None) }
 }
 
+/// What may have been meant by a path that does not exist.
+fn hint(path: &str) -> &'static str {
+    let name = path.rsplit('/').next().unwrap_or(path).to_lowercase();
+    let starts = |names: &[&str]| names.iter().any(|start| name.starts_with(start));
+    match () {
+        () if path.contains(',') => "; a committee is A,B for --model, a list in the configuration, and no one file",
+        () if path.contains('#') => "; one member of an ANI ensemble is PATH#member=N, from 0",
+        () if name.is_empty() => "; the name is empty",
+        () if starts(&["ani-", "ani1", "ani2"]) => "; for ANI, give the path of its .info file",
+        () if starts(&["chgnet", "uma", "esen", "orb", "gemnet", "aimnet"]) => {
+            "; that model runs in a Python worker, which the configuration file sets up"
+        }
+        () => "",
+    }
+}
+
 /// The bytes that tell what kind a file is.
 const START: usize = 512;
 
 fn read(path: &Path) -> Result<Vec<u8>, SourceError> {
     let mut file = std::fs::File::open(path).map_err(|error| match error.kind() {
-        io::ErrorKind::NotFound => SourceError::Unknown,
+        io::ErrorKind::NotFound => SourceError::Unknown(hint(&path.to_string_lossy())),
         _ => SourceError::Read(error),
     })?;
+    if path.is_dir() {
+        return Err(SourceError::Folder);
+    }
     // The start tells a checkpoint from a trajectory of many gigabytes that was named by mistake.
     let mut bytes = Vec::new();
     file.by_ref().take(START as u64).read_to_end(&mut bytes).map_err(SourceError::Read)?;

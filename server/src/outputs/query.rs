@@ -104,7 +104,14 @@ fn warnings(card: &Card, structure: &v1::Structure) -> Vec<String> {
         given.filter(|(condition, value)| value.is_some() && card.conditions.iter().all(|read| read.0 != *condition));
     let unread = unread.map(|(condition, _)| condition.to_string());
     let unread = unread.chain((!structure.charges.is_empty()).then(|| "per-atom charges".to_owned()));
-    unread.map(|what| format!("model {:?} takes no {what}, and ignores what it is given", card.name)).collect()
+    let unread = unread.map(|what| format!("model {:?} takes no {what}, and ignores what it is given", card.name));
+    let reads_spin = card.conditions.iter().any(|read| read.0 == Condition::Spin);
+    let low = reads_spin && structure.spin.is_some_and(|spin| spin < 1.0);
+    unread
+        .chain(
+            low.then(|| "the spin is below 1, but it is the multiplicity 2S + 1, which is 1 for a singlet".to_owned()),
+        )
+        .collect()
 }
 
 fn check_vectors(vectors: &[f64], atoms: usize) -> Result<(), MessageError> {
