@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-adapters lint bench install
+.PHONY: demo test test-adapters lint lint-rust bench install
 
 demo: install
 	$(BIN)/python examples/relax_crystals.py
@@ -22,11 +22,13 @@ test-adapters: install .venv/dev-installed
 	$(BIN)/python -m pip install --quiet --group bench
 	$(BIN)/python -m pytest tests/adapters/check_packages.py --capture=no $(ARGS)
 
-lint: install .venv/dev-installed
+lint-rust:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- --deny warnings
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
+
+lint: lint-rust install .venv/dev-installed
 	$(BIN)/buf lint proto
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check

@@ -7,7 +7,7 @@ from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from known_models import TOLERANCES, every_model
-from running import ENGINES
+from running import ENGINES, GPU
 from samples import assert_same, rattled
 from scipy.spatial.transform import Rotation
 
@@ -169,10 +169,11 @@ def test_neither_batch_nor_threads_change_a_bit(servers, model, dtype, engine):
     large = rattled(alone.crystal * (2, 2, 3))
     structures = [large, alone.cluster, alone.crystal[:1], alone.slab, alone.crystal, alone.cluster[:1]]
     expected = [alone(atoms)[0] for atoms in structures]
-    # A tiny model can keep up with the client, so that nothing is merged at the first try.
-    for _ in range(50):
-        results = together(*structures * 4)
-        for found, lone in zip(results, expected * 4, strict=True):
+    # A tiny model can keep up with the client, so that nothing is merged at the first try. The slow engines seldom can.
+    for attempt in range(50):
+        copies = 1 if attempt == 0 and engine in (GPU, "plain") else 4
+        results = together(*structures * copies)
+        for found, lone in zip(results, expected * copies, strict=True):
             assert_same(found, lone)
         if max(result.batch_size for result in results) > 1:
             return

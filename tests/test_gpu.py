@@ -10,6 +10,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
 from known_models import FIXTURES, TINY
+from model_files import convert, edited
 from running import GPU, logged, needs_gpu, run, serve
 from samples import assert_same, rattled, silicon, water
 
@@ -192,7 +193,10 @@ def test_launches_waits_compilations_and_memory(tmp_path):
 def test_few_edges_are_padding(tmp_path):
     kinds = [molecule("CH3CH2OH"), water(), Atoms("H"), silicon(), silicon() * 2, dense(2, 2, 1), molecule("C6H6")]
     structures = [kinds[index] for index in np.random.default_rng(0).integers(len(kinds), size=500)]
-    log, options = tmp_path / "log", ["--model", MPA, "--device", GPU, "--gpu-memory=40MB"]
+    # Padding follows from the cutoff and the size of a batch, so a model that is quick to run will do.
+    model = convert(SMALL, tmp_path / "model")
+    model.write_bytes(edited(model, lambda file: file["definition"]["program"].update(cutoff=6.0)))
+    log, options = tmp_path / "log", ["--model", model, "--device", GPU, "--gpu-memory=3MB"]
     with logged(log, *options, log="mlipd=debug") as address:
         mlipd.Client(address).evaluate(structures)
     budget = int(re.search(r"batches of (\d+) atoms", log.read_text())[1])

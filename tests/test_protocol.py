@@ -45,7 +45,9 @@ def test_cards(service):
     tiny, published = cards["mace-l2"], cards["7net-mf-0"]
     assert (tiny.architecture, tiny.elements, tiny.cutoff, tiny.precision) == ("MACE", [1, 6, 8, 14], 4, "float32")
     assert (tiny.sha256, tiny.licence) == (hashlib.sha256(TINY.read_bytes()).hexdigest(), "")
-    assert tiny.outputs == ["energy", "forces", "stress", "energies"]
+    assert tiny.outputs[:4] == ["energy", "forces", "stress", "energies"]
+    assert (tiny.members, tiny.conservative, tiny.inputs, "hessian" in tiny.outputs) == (1, True, [], True)
+    assert (tiny.embedding_irreps, tiny.embedding_size, tiny.invariant_size) == ("4x0e+4x1o+4x2e+4x0e", 40, 8)
     assert (sorted(published.heads), published.licence, len(published.elements)) == (["PBE", "R2SCAN"], "MIT", 89)
 
 
