@@ -19,7 +19,12 @@ from ._messages import STATE_KEYS, names, request, state
 from ._results import Graph, Prediction
 from ._retries import PATIENCE
 
-_ON_REQUEST = {"stresses", "interaction_energy", "binding_energy", "energy_spread", "forces_spread"} | {
+_ON_REQUEST = {
+    "stresses",
+    "interaction_energy",
+    "binding_energy",
+    "energy_spread",
+    "forces_spread",
     "charges",
     "dipole",
     "magmoms",

@@ -7,6 +7,7 @@ use std::path::Path;
 use sha2::{Digest, Sha256};
 
 use super::check::MAX_WEIGHTS;
+use crate::source::hexadecimal;
 use crate::{ImportError, Result};
 
 /// The text files have about a kilobyte each.
@@ -78,7 +79,7 @@ impl Files {
 
     /// Of all contents in the order of reading, each after its length, in hexadecimal.
     pub fn sha256(self) -> String {
-        self.digest.finalize().iter().map(|byte| format!("{byte:02x}")).collect()
+        hexadecimal(&self.digest.finalize())
     }
 
     fn read(&mut self, path: &Path, limit: usize) -> Result<Vec<u8>, String> {

@@ -54,7 +54,12 @@ pub enum Source {
 }
 
 fn sha256(bytes: &[u8]) -> String {
-    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+    hexadecimal(&Sha256::digest(bytes))
+}
+
+/// A hash as cards and responses give it.
+pub fn hexadecimal(hash: &[u8]) -> String {
+    hash.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// A shell leaves the tilde of `NAME=~/file` alone, and none sees that in a configuration file.
@@ -189,7 +194,7 @@ fn url_key(url: &str) -> String {
 
 fn open(path: &Path, member: Option<usize>) -> Result<Model, SourceError> {
     let bytes = read(path)?;
-    if ani::is_info(&bytes[..bytes.len().min(START)]) {
+    if ani::is_info(&bytes) {
         let (ani, sha256) = ani::read(path, member)?;
         return Ok(Model { sha256, ..Model::new(Definition::Ani(ani.into())) });
     }
@@ -212,9 +217,6 @@ fn hint(path: &str) -> &'static str {
     }
 }
 
-/// The bytes that tell what kind a file is.
-const START: usize = 512;
-
 fn read(path: &Path) -> Result<Vec<u8>, SourceError> {
     let mut file = std::fs::File::open(path).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => SourceError::Unknown(hint(&path.to_string_lossy())),
@@ -225,7 +227,7 @@ fn read(path: &Path) -> Result<Vec<u8>, SourceError> {
     }
     // The start tells a checkpoint from a trajectory of many gigabytes that was named by mistake.
     let mut bytes = Vec::new();
-    file.by_ref().take(START as u64).read_to_end(&mut bytes).map_err(SourceError::Read)?;
+    file.by_ref().take(512).read_to_end(&mut bytes).map_err(SourceError::Read)?;
     if file::is_safetensors(&bytes) || crate::checkpoint::other_kind_of_file(&bytes).is_none() {
         file.read_to_end(&mut bytes).map_err(SourceError::Read)?;
     }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use mlipd_atoms::{Array, Card, DeviceError, NeighbourList, Output, Outputs, Potential, Prediction, System};
+use mlipd_models::source::hexadecimal;
 use sha2::{Digest, Sha256};
 
 const SPREADS: Outputs = Outputs::of(&[Output::EnergySpread, Output::ForcesSpread]);
@@ -34,7 +35,7 @@ pub(super) fn card(members: &[Card]) -> Result<Card, &'static str> {
         card.licence =
             Some(distinct(members.iter().map(|member| member.licence.as_deref().unwrap_or("unknown")).collect()));
     }
-    card.sha256 = hash.finalize().iter().map(|byte| format!("{byte:02x}")).collect();
+    card.sha256 = hexadecimal(&hash.finalize());
     // Each member has learnt its own features, so their mean would mean nothing.
     (card.outputs, card.embedding) = (card.outputs.without(Outputs::EMBEDDINGS).union(SPREADS), Default::default());
     card.members = members.len();
