@@ -16,7 +16,10 @@ pub mod vector;
 
 pub use card::{Card, CardError, Precision};
 pub use embedding::{Embedding, EmbeddingBlock};
-pub use neighbours::{Graph, GraphSettings, Neighbour, NeighbourError, NeighbourList, estimate_edges};
+pub use neighbours::{
+    COINCIDENT, Graph, GraphSettings, Lattice, Neighbour, NeighbourError, NeighbourList, estimate_edges,
+    mean_neighbours,
+};
 pub use output::{Array, Output, Outputs};
 pub use potential::{DeviceError, Potential, Prediction, System};
 pub use structure::{Cell, Condition, Structure, StructureError};

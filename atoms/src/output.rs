@@ -59,6 +59,16 @@ outputs! {
     Dipole = "dipole",
     /// `[N]`: the atoms' magnetic moments, in Bohr magnetons.
     Magmoms = "magmoms",
+    /// `[N]`: dE/dq, by the charges that the caller gave, in volts.
+    ChargeGradients = "charge_gradients",
+    /// `[M, 3]`: the forces on M point charges.
+    PointChargeForces = "point_charge_forces",
+    /// `[N]`: the widths of the atoms' valence shells in Å, as an embedding predicts them.
+    ValenceWidths = "valence_widths",
+    /// `[N]`: the charges of those shells.
+    ValenceCharges = "valence_charges",
+    /// `[N]`: the charges of the cores within them.
+    CoreCharges = "core_charges",
 }
 
 impl Output {
@@ -66,6 +76,7 @@ impl Output {
     pub(crate) fn is_per_atom(self) -> bool {
         use Output::*;
         matches!(self, Forces | Energies | Stresses | Embeddings | Invariants | ForcesSpread | Charges | Magmoms)
+            || matches!(self, ChargeGradients | ValenceWidths | ValenceCharges | CoreCharges)
     }
 }
 

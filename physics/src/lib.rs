@@ -1,7 +1,12 @@
-//! Potentials that are not a `Program`. They run on the CPU.
+//! Potentials that are not a `Program`, and the terms that are added to a model. They run on the CPU.
 
 pub mod ani;
+pub mod coulomb;
+pub mod d3;
+pub mod emle;
+mod search;
 mod share;
+pub mod terms;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

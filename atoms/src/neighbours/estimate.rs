@@ -16,13 +16,7 @@ const DOUBT: f64 = 2.0;
 pub fn estimate_edges(structure: &Structure, cutoff: f64, max_edges: usize) -> Result<usize, NeighbourError> {
     let (lattice, atoms) = (Lattice::new(structure.cell()), structure.atoms() as f64);
     check_own_images(&lattice, cutoff)?;
-    let extent = |axis: usize| {
-        let heights = structure.positions().iter().map(|&position| dot(lattice.vectors[axis], position));
-        let (low, high) = heights.fold((f64::MAX, f64::MIN), |(low, high), x| (low.min(x), high.max(x)));
-        high - low + 2.0 * cutoff
-    };
-    let volume = determinant(&lattice.vectors).abs() * (lattice.dimensions..3).map(extent).product::<f64>();
-    let neighbours = (atoms / volume * 4.0 / 3.0 * PI * cutoff.powi(3) - 1.0).max(0.0);
+    let neighbours = mean_neighbours(structure, &lattice, cutoff);
     if neighbours > DOUBT * MAX_NEIGHBOURS as f64 {
         return Err(NeighbourError::TooDense { cutoff });
     }
@@ -32,6 +26,17 @@ pub fn estimate_edges(structure: &Structure, cutoff: f64, max_edges: usize) -> R
         return Err(NeighbourError::TooManyEdges { limit: max_edges, cutoff });
     }
     Ok((atoms * neighbours) as usize)
+}
+
+/// About how many atoms and images an atom has within a finite cutoff. It is too low where there is vacuum.
+pub fn mean_neighbours(structure: &Structure, lattice: &Lattice, cutoff: f64) -> f64 {
+    let extent = |axis: usize| {
+        let heights = structure.positions().iter().map(|&position| dot(lattice.vectors[axis], position));
+        let (low, high) = heights.fold((f64::MAX, f64::MIN), |(low, high), x| (low.min(x), high.max(x)));
+        high - low + 2.0 * cutoff
+    };
+    let volume = determinant(&lattice.vectors).abs() * (lattice.dimensions..3).map(extent).product::<f64>();
+    (structure.atoms() as f64 / volume * 4.0 / 3.0 * PI * cutoff.powi(3) - 1.0).max(0.0)
 }
 
 /// The images inside this octahedron lie within the cutoff, however few the atoms.

@@ -7,7 +7,9 @@ use crate::Cell;
 use crate::vector::{Vector, combine, cross, determinant, dot, norm, scale, subtract};
 
 /// Three independent vectors: the reduced periodic ones, then unit vectors normal to them.
-pub(super) struct Lattice {
+#[derive(Debug, Clone)]
+pub struct Lattice {
+    /// As rows.
     pub vectors: [Vector; 3],
     /// `dot(reciprocal[a], vectors[b])` is 1 if a = b and 0 otherwise.
     pub reciprocal: [Vector; 3],
@@ -16,6 +18,7 @@ pub(super) struct Lattice {
 }
 
 impl Lattice {
+    /// That of a cell.
     pub fn new(cell: &Cell) -> Self {
         let mut periodic: Vec<Vector> =
             (0..3).filter(|&axis| cell.periodic()[axis]).map(|axis| cell.vectors()[axis]).collect();

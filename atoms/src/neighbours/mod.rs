@@ -10,15 +10,15 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-pub use self::estimate::estimate_edges;
+pub use self::estimate::{estimate_edges, mean_neighbours};
 pub use self::graph::{Graph, GraphSettings};
 use self::grid::Grid;
-use self::lattice::Lattice;
+pub use self::lattice::Lattice;
 use crate::Structure;
 use crate::vector::{Vector, add, dot, subtract};
 
 /// Atoms closer than this many Å are at one point. Files carry about eight decimals.
-const COINCIDENT: f64 = 1e-6;
+pub const COINCIDENT: f64 = 1e-6;
 
 /// The search radius exceeds the cutoff by this many Å, to cover rounding in the largest coordinates allowed.
 const MARGIN: f64 = 1e-5;
@@ -73,7 +73,12 @@ struct Block {
 
 impl NeighbourList {
     /// Searches on the current rayon pool, and gives up as soon as it has found more than `max_edges`.
+    ///
+    /// With a cutoff of zero it looks at nothing, and so does not notice atoms at one point.
     pub fn new(structure: &Structure, cutoff: f64, max_edges: usize) -> Result<Self, NeighbourError> {
+        if cutoff == 0.0 {
+            return Ok(Self::empty(structure.atoms()));
+        }
         let lattice = Lattice::new(structure.cell());
         estimate::check_own_images(&lattice, cutoff)?;
         let grid = Grid::new(structure, lattice, cutoff + MARGIN);
@@ -88,6 +93,12 @@ impl NeighbourList {
             rank[atom as usize] = place as u32;
         }
         Ok(Self { order: grid.order, rank, blocks })
+    }
+
+    fn empty(atoms: usize) -> Self {
+        let (order, block): (Vec<_>, _) =
+            ((0..atoms as u32).collect(), Block { offsets: vec![0; ATOMS_A_TASK + 1], neighbours: Vec::new() });
+        Self { rank: order.clone(), order, blocks: vec![block; atoms.div_ceil(ATOMS_A_TASK)] }
     }
 
     /// The neighbours of one atom.

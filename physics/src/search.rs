@@ -1,0 +1,225 @@
+//! The search that a structure's terms share, for cutoffs at which a list of pairs would not fit in memory.
+//!
+//! Atoms are sorted into small compact blocks, under a tree of boxes. A pair loop gets one block at a time, with every
+//! image that any of its atoms can reach, in plain arrays. So each atom gathers its own sums, in an order that the
+//! structure alone fixes.
+
+use std::ops::Range;
+
+use mlipd_atoms::vector::{Vector, add, combine, dot, scale, subtract};
+use mlipd_atoms::{COINCIDENT, Lattice, NeighbourError, Structure};
+
+use crate::share::share;
+
+/// A block has at most so many atoms. Larger ones reach more images in vain, and smaller ones gather more often.
+const BLOCK: usize = 32;
+
+/// The arrays of a neighbourhood have a multiple of this length, which is the most lanes of a register.
+const LANES: usize = 8;
+
+/// In Å. A crystal's pairs can lie exactly at the cutoff, where rounding would count them from one end alone.
+const MARGIN: f64 = 1e-9;
+
+/// The blocks that [`Search::neighbours`] looks at.
+const SAMPLES: usize = 32;
+
+/// A thread is worth waking for about so many pairs.
+const PAIRS_A_THREAD: f64 = 20_000.0;
+
+#[derive(Clone, Copy)]
+struct Bounds {
+    low: Vector,
+    high: Vector,
+}
+
+impl Bounds {
+    fn of(points: impl Iterator<Item = Vector>) -> Self {
+        points.fold(Self { low: [f64::MAX; 3], high: [f64::MIN; 3] }, |Self { low, high }, point| Self {
+            low: [0, 1, 2].map(|axis| low[axis].min(point[axis])),
+            high: [0, 1, 2].map(|axis| high[axis].max(point[axis])),
+        })
+    }
+
+    fn moved(self, by: Vector) -> Self {
+        Self { low: add(self.low, by), high: add(self.high, by) }
+    }
+
+    /// The square of the least distance to another.
+    #[inline]
+    fn gap(&self, other: &Self) -> f64 {
+        let larger = |a: f64, b: f64| if a > b { a } else { b };
+        let gap = [0, 1, 2].map(|k| larger(larger(self.low[k] - other.high[k], other.low[k] - self.high[k]), 0.0));
+        dot(gap, gap)
+    }
+}
+
+/// Its children follow it, up to `end`.
+struct Node {
+    bounds: Bounds,
+    places: Range<usize>,
+    end: usize,
+}
+
+pub(crate) struct Search {
+    lattice: Lattice,
+    /// The atoms, block after block.
+    order: Vec<u32>,
+    /// Their positions, wrapped into the cell, in that order.
+    positions: Vec<Vector>,
+    nodes: Vec<Node>,
+    /// The nodes without children.
+    blocks: Vec<usize>,
+}
+
+/// A block's atoms and what they can reach. Coordinates are from the middle of the block.
+///
+/// A pair counts if the square of its distance is below `limit` and not below [`COINCIDENT`] squared, which leaves out
+/// an atom with itself.
+#[derive(Default)]
+pub(crate) struct Neighbourhood {
+    /// The block's atoms.
+    pub atoms: Vec<u32>,
+    pub centres: Vec<Vector>,
+    /// Of the images, padded with points beyond the cutoff.
+    pub coordinates: [Vec<f64>; 3],
+    /// The atom of each image, and atom 0 for the padding.
+    pub sources: Vec<u32>,
+    pub limit: f64,
+}
+
+impl Search {
+    pub fn new(structure: &Structure) -> Self {
+        let lattice = Lattice::new(structure.cell());
+        let wrapped = structure.positions().iter().map(|&position| lattice.wrap(position).0);
+        let (mut points, mut nodes): (Vec<_>, _) = (wrapped.zip(0..).collect(), Vec::new());
+        split(&mut points, 0, &mut nodes);
+        let blocks = (0..nodes.len()).filter(|&index| nodes[index].end == index + 1).collect();
+        let (positions, order) = points.into_iter().unzip();
+        Self { lattice, order, positions, nodes, blocks }
+    }
+
+    /// About how many lattice translations a search within the cutoff tries for each block.
+    pub fn translations(lattice: &Lattice, cutoff: f64) -> f64 {
+        (0..lattice.dimensions).map(|axis| 2.0 * cutoff / lattice.height(axis) + 2.0).product()
+    }
+
+    /// Refuses two atoms at one point.
+    pub fn check(&self, threads: usize) -> Result<(), NeighbourError> {
+        let partners = self.map(2.0 * COINCIDENT, threads, |(), near, partners: &mut [Option<u32>]| {
+            let [xs, ys, zs] = &near.coordinates;
+            for ((&atom, &centre), partner) in near.atoms.iter().zip(&near.centres).zip(partners) {
+                let at_centre = |&image: &usize| {
+                    let vector = subtract([xs[image], ys[image], zs[image]], centre);
+                    dot(vector, vector) < COINCIDENT * COINCIDENT
+                };
+                let mut found = (0..xs.len()).filter(at_centre).map(|image| near.sources[image]);
+                *partner = found.next().zip(found.next()).map(|(a, b)| if a == atom { b } else { a });
+            }
+        });
+        match (0..).zip(partners).find_map(|(atom, partner)| Some((atom, partner?))) {
+            Some((a, b)) => Err(NeighbourError::Coincident { first: a.min(b), second: a.max(b) }),
+            None => Ok(()),
+        }
+    }
+
+    /// The mean number of images that an atom has within the cutoff, counted for a sample of the atoms.
+    pub fn neighbours(&self, cutoff: f64) -> f64 {
+        let (step, mut count) = (self.order.len().div_ceil(SAMPLES).max(BLOCK), 0);
+        let samples = self.positions.iter().step_by(step);
+        for &position in samples.clone() {
+            self.visit(Bounds::of([position].into_iter()), cutoff, |_, _| count += 1);
+        }
+        count as f64 / samples.len() as f64
+    }
+
+    /// Calls `work` for each block, with a thread's own scratch and a result for each atom of the block.
+    ///
+    /// It returns the results in the order of the structure's atoms. The cutoff is finite.
+    pub fn map<W: Default + Send, R: Default + Clone + Send>(
+        &self,
+        cutoff: f64,
+        threads: usize,
+        work: impl Fn(&mut W, &Neighbourhood, &mut [R]) + Sync,
+    ) -> Vec<R> {
+        let atoms = self.order.len();
+        let pairs = atoms as f64 * atoms.min(4 * BLOCK) as f64 * Self::translations(&self.lattice, cutoff) / 2.0;
+        let threads = threads.min(self.blocks.len()).min((pairs / PAIRS_A_THREAD) as usize).max(1);
+        let mut workers: Vec<(W, Neighbourhood)> = (0..threads).map(|_| Default::default()).collect();
+        let mut results = vec![R::default(); atoms];
+        let mut rest = &mut results[..];
+        let tasks = self.blocks.iter().map(|&block| &self.nodes[block]);
+        let tasks = tasks.map_while(|block| Some((block, rest.split_off_mut(..block.places.len())?)));
+        share(&mut workers, tasks, |(scratch, near), (block, results)| {
+            self.gather(block, cutoff, near);
+            work(scratch, near, results);
+        });
+        let mut by_atom = vec![R::default(); atoms];
+        self.order.iter().zip(results).for_each(|(&atom, result)| by_atom[atom as usize] = result);
+        by_atom
+    }
+
+    fn gather(&self, block: &Node, cutoff: f64, near: &mut Neighbourhood) {
+        let middle = scale(add(block.bounds.low, block.bounds.high), 0.5);
+        near.limit = (cutoff - MARGIN).powi(2);
+        near.atoms.clear();
+        near.atoms.extend(&self.order[block.places.clone()]);
+        near.centres.clear();
+        near.centres.extend(self.positions[block.places.clone()].iter().map(|&position| subtract(position, middle)));
+        near.coordinates.iter_mut().for_each(Vec::clear);
+        near.sources.clear();
+        self.visit(block.bounds, cutoff, |place, translation| {
+            let image = add(subtract(self.positions[place], middle), translation);
+            (0..3).for_each(|axis| near.coordinates[axis].push(image[axis]));
+            near.sources.push(self.order[place]);
+        });
+        let (length, corner) = (near.sources.len().next_multiple_of(LANES), subtract(block.bounds.high, middle));
+        (0..3).for_each(|axis| near.coordinates[axis].resize(length, corner[axis] + cutoff + 1.0));
+        near.sources.resize(length, 0);
+    }
+
+    /// Calls `found` with the place and the translation of each image within the cutoff of a box.
+    fn visit(&self, bounds: Bounds, cutoff: f64, mut found: impl FnMut(usize, Vector)) {
+        let (middle, half) = (scale(add(bounds.low, bounds.high), 0.5), scale(subtract(bounds.high, bounds.low), 0.5));
+        let steps = |axis: usize| {
+            let row = self.lattice.reciprocal[axis];
+            let (at, reach) = (dot(row, middle), dot(row.map(f64::abs), half) + cutoff / self.lattice.height(axis));
+            let periodic = axis < self.lattice.dimensions;
+            if periodic { (at - reach).floor() as i64..=(at + reach).floor() as i64 } else { 0..=0 }
+        };
+        let (limit, [first, second, third]) = (cutoff * cutoff, [0, 1, 2].map(steps));
+        for (a, b) in first.flat_map(|a| second.clone().map(move |b| (a, b))) {
+            for c in third.clone() {
+                let translation = combine([a, b, c].map(|step| step as f64), &self.lattice.vectors);
+                let (bounds, mut index) = (bounds.moved(scale(translation, -1.0)), 0);
+                while let Some(node) = self.nodes.get(index) {
+                    let reached = bounds.gap(&node.bounds) < limit;
+                    if reached && node.end == index + 1 {
+                        for (place, &point) in node.places.clone().zip(&self.positions[node.places.clone()]) {
+                            if bounds.gap(&Bounds { low: point, high: point }) < limit {
+                                found(place, translation);
+                            }
+                        }
+                    }
+                    index = if reached { index + 1 } else { node.end };
+                }
+            }
+        }
+    }
+}
+
+/// Halves some points across their longest side until they are blocks. The first has the place `start`.
+fn split(points: &mut [(Vector, u32)], start: usize, nodes: &mut Vec<Node>) {
+    let (index, bounds) = (nodes.len(), Bounds::of(points.iter().map(|point| point.0)));
+    nodes.push(Node { bounds, places: start..start + points.len(), end: 0 });
+    if points.len() > BLOCK {
+        let sides = subtract(bounds.high, bounds.low);
+        let axis = (0..3).max_by(|&a, &b| sides[a].total_cmp(&sides[b])).unwrap_or(0);
+        let blocks = points.len().div_ceil(BLOCK);
+        let cut = points.len() * (blocks / 2) / blocks;
+        points.select_nth_unstable_by(cut, |a, b| a.0[axis].total_cmp(&b.0[axis]));
+        let (first, second) = points.split_at_mut(cut);
+        split(first, start, nodes);
+        split(second, start + cut, nodes);
+    }
+    nodes[index].end = nodes.len();
+}
