@@ -69,6 +69,8 @@ pub struct Card {
     pub conservative: Option<bool>,
     /// The models of a committee, or 1.
     pub members: usize,
+    /// Those that it is served with, as the operator wrote them.
+    pub terms: Vec<String>,
 }
 
 /// A request that a model cannot answer.

@@ -22,5 +22,5 @@ pub use neighbours::{
 };
 pub use output::{Array, Output, Outputs};
 pub use potential::{DeviceError, Potential, Prediction, System};
-pub use structure::{Cell, Condition, Structure, StructureError};
+pub use structure::{Cell, Condition, MAX_COORDINATE, Structure, StructureError, in_range};
 pub use sums::{AtomEnergy, Sums};

@@ -6,7 +6,7 @@ use crate::element;
 use crate::vector::{Vector, cross, determinant, norm};
 
 /// Beyond this many Å a float64 coordinate no longer resolves a bond length to 1e-7 Å.
-const MAX_COORDINATE: f64 = 1e9;
+pub const MAX_COORDINATE: f64 = 1e9;
 
 /// Vectors count as dependent when what they span is this small a share of the product of their lengths.
 const DEGENERATE: f64 = 1e-13;
@@ -35,7 +35,8 @@ fn axis_name(axis: usize) -> String {
     format!("axis {axis} ({})", ["a", "b", "c"][axis])
 }
 
-fn in_range(vector: &Vector) -> bool {
+/// Whether each coordinate is finite, and no larger than [`MAX_COORDINATE`].
+pub fn in_range(vector: &Vector) -> bool {
     vector.iter().all(|x| x.abs() <= MAX_COORDINATE)
 }
 

@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use mlipd_atoms::Precision;
 use mlipd_engine::cpu::InstructionSet;
 use mlipd_engine::gpu::{Address, Settings, cuda};
+use mlipd_proto::v1;
 use mlipd_server::{Choice, Devices, Execution, Limits, LoadError, Memory};
 use tokio::runtime::Runtime;
 
@@ -59,6 +60,11 @@ pub fn bytes(text: &str) -> Result<usize, &'static str> {
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let count = text.parse::<f64>().ok().filter(|count| (0.0..=1e8).contains(count));
     count.map(|count| Duration::from_secs_f64(count.abs())).ok_or("give a number of seconds")
+}
+
+/// The text itself, once it is known to parse.
+pub fn term(text: &str) -> Result<String, String> {
+    text.parse::<v1::Term>().map(|_| text.to_owned())
 }
 
 fn milliseconds(text: &str) -> Result<Duration, &'static str> {

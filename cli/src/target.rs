@@ -19,7 +19,7 @@ use crate::remote::Remote;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A name from `mlipd models`, a path or a URL; A,B,C is a committee [default: 7net-0]. With --server, one of its models
+    /// A name from `mlipd models`, a path, a URL or none; A,B,C is a committee [default: 7net-0]. With --server, one of its models
     #[arg(long, value_name = "SOURCE")]
     model: Option<String>,
     /// Use the server at HOST:PORT, tls://HOST:PORT or unix:PATH, or the replicas at A:PORT,B:PORT
@@ -31,6 +31,9 @@ pub struct Options {
     /// The head, for a model that has several
     #[arg(long, value_name = "H")]
     head: Option<String>,
+    /// A term to add, such as d3:pbe,damping=zero or coulomb:pme. May be repeated
+    #[arg(long, value_name = "TERM")]
+    term: Vec<v1::Term>,
     #[command(flatten)]
     pub compute: Compute,
 }
@@ -40,6 +43,7 @@ pub struct Target {
     place: Place,
     model: String,
     head: String,
+    terms: Vec<v1::Term>,
     outputs: Vec<String>,
 }
 
@@ -61,24 +65,29 @@ pub fn read_frames(path: &Path) -> anyhow::Result<Vec<Frame>> {
     read().with_context(|| format!("cannot read {} as extended XYZ", path.display()))
 }
 
+/// A frame with its charges and its spin. What is not a number goes as NaN, which the frame is refused for.
+pub fn message(frame: &Frame) -> v1::Structure {
+    let number = |text: &str| text.parse().unwrap_or(f64::NAN);
+    let [charge, spin] = ["charge", "spin"].map(|key| frame.info(key).map(number));
+    let charges = frame.column("initial_charges").unwrap_or_default().iter().map(|text| number(text)).collect();
+    v1::Structure { charge, spin, charges, ..frame.structure().into() }
+}
+
 impl Options {
     /// Loads the model, or connects to the server.
     pub fn open(self, outputs: Vec<String>) -> anyhow::Result<(Target, Runtime)> {
         let runtime = self.compute.start()?;
-        let head = self.head.clone().unwrap_or_default();
+        let (head, terms) = (self.head.clone().unwrap_or_default(), self.term);
         if let Some(address) = self.server {
             let place = Place::Remote(runtime.block_on(Remote::connect(address, self.patience))?);
-            return Ok((Target { place, model: self.model.unwrap_or_default(), head, outputs }, runtime));
+            return Ok((Target { place, model: self.model.unwrap_or_default(), head, terms, outputs }, runtime));
         }
         let (sources, execution) =
             (Source::several(self.model.as_deref().unwrap_or(DEFAULT)), self.compute.execution()?);
-        let (model, models) = (sources[0].name(), Models::new(execution.memory.queue()));
-        models.replace(
-            &[Wanted { name: model.clone(), origin: Origin::Native(sources, self.compute.dtype) }],
-            &execution,
-        )?;
+        let (model, models) = (sources[0].name(), Models::new(execution.memory.queue(), Default::default()));
+        models.replace(&[Wanted::new(&model, Origin::new(sources, self.compute.dtype))], &execution)?;
         models.cards().iter().try_for_each(|card| card.head(self.head.as_deref()).map(drop))?;
-        Ok((Target { place: Place::Local(models), model, head, outputs }, runtime))
+        Ok((Target { place: Place::Local(models), model, head, terms, outputs }, runtime))
     }
 }
 
@@ -88,13 +97,14 @@ impl Target {
         self,
         structures: impl Stream<Item = v1::Structure> + Send + 'static,
     ) -> BoxStream<'static, anyhow::Result<Answer>> {
-        let Self { place, model, head, outputs } = self;
+        let Self { place, model, head, terms, outputs } = self;
         let requests = structures.enumerate().map(move |(index, structure)| {
             let (structure, model, head) = (Some(structure), model.clone(), head.clone());
             let request = Some(EvaluateRequest {
                 structure,
                 model,
                 head,
+                terms: terms.clone(),
                 outputs: outputs.clone(),
                 ..EvaluateRequest::default()
             });

@@ -13,7 +13,7 @@ mod sevennet;
 pub mod source;
 
 use checkpoint::Checkpoint;
-pub use model::{Definition, Model};
+pub use model::{Definition, Model, OUTPUTS};
 pub use program::Program;
 
 /// Why some bytes are not a model that can be run.

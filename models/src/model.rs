@@ -11,7 +11,7 @@ use crate::source::Licence;
 use crate::{ImportError, Program, Result};
 
 /// What every model that mlipd runs itself can be asked for.
-const OUTPUTS: Outputs = {
+pub const OUTPUTS: Outputs = {
     use Output::*;
     Outputs::of(&[
         Energy,

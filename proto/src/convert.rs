@@ -131,6 +131,7 @@ impl From<&Card> for v1::ModelCard {
             inputs: card.conditions.iter().map(|(condition, _)| condition.name().to_owned()).collect(),
             conservative: card.conservative,
             members: card.members as u32,
+            terms: card.terms.clone(),
             embedding_irreps: card.embedding.to_string(),
             embedding_size: card.embedding.size() as u32,
             invariant_size: card.embedding.invariants() as u32,

@@ -2,6 +2,7 @@
 
 mod codec;
 mod convert;
+mod term;
 
 pub use codec::Screened;
 pub use convert::MessageError;

@@ -169,7 +169,12 @@ impl Execution {
 
     /// One for each size.
     pub(crate) fn cpu_workers(&self, native: &Native, precision: Precision, goal: Goal) -> Vec<Worker> {
-        let (potentials, footprint) = native.on_cpu::<3>(precision, self.instruction_set, goal);
+        let (potentials, footprint) = native.on_cpu(precision, self.instruction_set, goal);
+        self.in_lanes(potentials, footprint)
+    }
+
+    /// A worker of the CPU for each size.
+    pub(crate) fn in_lanes(&self, potentials: [Box<dyn Potential>; 3], footprint: Footprint) -> Vec<Worker> {
         let [medium, large] = self.devices.lanes.clone().map(Pace::Alone);
         let paces = [Pace::Threads { longest: self.batch_time }, medium, large];
         let worker = |((potential, pace), size): (_, Size)| {

@@ -1,15 +1,17 @@
 //! What can go wrong, and the gRPC code of each.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use mlipd_atoms::{CardError, DeviceError, NeighbourError, Outputs, element};
 use mlipd_engine::gpu::{self, Address, OpenError};
 use mlipd_models::source::SourceError;
+use mlipd_physics::terms::TermError;
 use mlipd_proto::MessageError;
 use tonic::{Code, Status};
 
-use crate::Choice;
+use crate::{Choice, NO_MODEL};
 
 /// A status travels in an HTTP/2 header. Clients allow 8 kB of those, and a byte may be escaped as three.
 const MAX_MESSAGE_BYTES: usize = 2000;
@@ -30,8 +32,10 @@ pub enum RequestError {
     MissingModel { models: Vec<String> },
     #[error("this server has no model with the SHA-256 {wanted:?}; the model has been changed or removed")]
     ModelChanged { wanted: String },
-    #[error("this server has no term {0:?}")]
-    UnknownTerm(String),
+    #[error(transparent)]
+    Term(#[from] TermError),
+    #[error("model {0:?} has no energy of its own, so it needs a term")]
+    NoTerm(String),
     #[error("model {model:?} has no output {name:?} (its outputs are {outputs:?})")]
     UnknownOutput { model: String, name: String, outputs: Outputs },
     #[error(
@@ -92,16 +96,16 @@ impl RequestError {
     pub(crate) fn code(&self) -> Code {
         use RequestError::*;
         match self {
-            Message(_) | Card(_) | MissingModel { .. } | UnknownTerm(_) | UnknownOutput { .. } | NotFinite(_) => {
+            Message(_) | Card(_) | MissingModel { .. } | NoTerm(_) | UnknownOutput { .. } | NotFinite(_) => {
                 Code::InvalidArgument
             }
-            Neighbours(NeighbourError::Coincident { .. }) | SecondMessage | Isolated { .. } | Raised { .. } => {
-                Code::InvalidArgument
-            }
-            Neighbours(NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. }) => {
-                Code::ResourceExhausted
-            }
+            Term(TermError::Invalid(_)) | SecondMessage | Isolated { .. } | Raised { .. } => Code::InvalidArgument,
+            Neighbours(error) | Term(TermError::Neighbours(error)) => match error {
+                NeighbourError::Coincident { .. } => Code::InvalidArgument,
+                NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. } => Code::ResourceExhausted,
+            },
             TooManyAtoms { .. }
+            | Term(TermError::TooLarge(_))
             | OutOfMemory { .. }
             | OverMemory { .. }
             | Beyond { .. }
@@ -140,6 +144,12 @@ pub enum LoadError {
     Source { origin: String, error: SourceError },
     #[error("two models are named {0:?}; give one another name, as NAME=SOURCE")]
     SameName(String),
+    #[error("the name {NO_MODEL:?} stands for no model and no terms; give this one another, as NAME=SOURCE")]
+    ReservedName,
+    #[error("cannot serve {model:?} with its terms: {error}")]
+    Terms { model: String, error: TermError },
+    #[error("cannot load the embedding {}: {reason}", .path.display())]
+    Embedding { path: PathBuf, reason: String },
     #[error("cannot start the model {model:?}: {error}")]
     Python { model: String, error: mlipd_worker::StartError },
     #[error("the members of {model:?} make no committee: {reason}")]

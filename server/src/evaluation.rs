@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mlipd_proto::v1::{EvaluateRequest, EvaluateResponse};
+use mlipd_atoms::Prediction;
+use mlipd_physics::terms::Part;
+use mlipd_proto::v1::{Contribution, EvaluateRequest, EvaluateResponse};
 
 use crate::batcher::Answer;
 use crate::budget::{Budget, Share};
@@ -37,6 +39,11 @@ impl WhenBusy {
 
 fn atoms(request: &EvaluateRequest) -> usize {
     request.structure.as_ref().map_or(0, |structure| structure.numbers.len())
+}
+
+fn contribution(Part { name, prediction: Prediction { energy, forces, stress, .. } }: Part) -> Contribution {
+    let (forces, stress) = (forces.into_flattened(), stress.map(Vec::from).unwrap_or_default());
+    Contribution { name: name.to_owned(), energy, forces, stress }
 }
 
 impl Models {
@@ -78,7 +85,7 @@ impl Models {
         client.check()?;
         let model = self.find(&request.model, &request.model_sha256, &request.precision)?;
         observation.set_model(model.card());
-        let Query { first, sequel, bytes, warnings } =
+        let Query { first, sequel, bytes, warnings, embedding } =
             Query::new(&model, caller, request, self.outputs.capacity() / 2)?;
         let [queued, large] = bytes;
         let room = match large {
@@ -97,7 +104,7 @@ impl Models {
         client.check()?;
         let answer = model.batcher.clone().submit(first, *party, *deadline);
         Ok(async move {
-            let (Answer { mut prediction, graph, batch_size, waited }, _share) = (answer.await?, share);
+            let (Answer { mut prediction, parts, graph, batch_size, waited }, _share) = (answer.await?, share);
             if let Some(sequel) = sequel {
                 prediction.arrays.extend(Box::pin(sequel.run(prediction.energy)).await?);
             }
@@ -108,6 +115,8 @@ impl Models {
                 batch_size: batch_size as u32,
                 graph: graph.map(|graph| (*graph).into()),
                 warnings,
+                terms: parts.into_iter().map(contribution).collect(),
+                embedding,
                 ..prediction.into()
             };
             Ok((response, waited))

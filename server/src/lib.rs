@@ -15,6 +15,7 @@ mod quota;
 mod stamp;
 mod stream;
 mod telemetry;
+mod terms;
 mod transport;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -25,9 +26,10 @@ pub use caller::{Caller, Party};
 pub use devices::{Choice, Devices, Execution};
 pub use error::{LoadError, RequestError};
 pub use memory::Memory;
-pub use models::{Models, Origin, Wanted};
+pub use models::{Models, NO_MODEL, Origin, Wanted};
 pub use stamp::Stamp;
 pub use telemetry::{Traces, record_reload};
+pub use terms::{Addition, EmbeddingFile, Embeddings, Interaction};
 pub use transport::{Capacity, ListenError, Listener, Phase, Server};
 
 /// No code here leaves shared state half changed when it panics.

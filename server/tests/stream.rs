@@ -26,13 +26,8 @@ fn models() -> Arc<Models> {
         batch_wait: Default::default(),
         batch_time: Default::default(),
     };
-    let models = Models::new(100_000);
-    models
-        .replace(
-            &[Wanted { name: "tiny".into(), origin: Origin::Native(vec![source], Precision::Float32) }],
-            &execution,
-        )
-        .unwrap();
+    let models = Models::new(100_000, Default::default());
+    models.replace(&[Wanted::new("tiny", Origin::Native(vec![source], Precision::Float32))], &execution).unwrap();
     models
 }
 

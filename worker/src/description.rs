@@ -58,6 +58,7 @@ impl Description {
             embedding: Embedding::default(),
             conservative: self.conservative.or(settings.conservative),
             members: 1,
+            terms: Vec::new(),
         })
     }
 }

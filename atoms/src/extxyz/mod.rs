@@ -45,9 +45,16 @@ impl Frame {
         self.info.iter().find(|entry| entry.key == key)?.value.as_deref()
     }
 
-    /// Removes what [`Self::set_prediction`] stores.
+    /// The text of a column, for each atom.
+    pub fn column(&self, name: &str) -> Option<&[String]> {
+        self.columns.iter().find(|column| column.name == name).map(|column| &column.rows[..])
+    }
+
+    /// Removes what [`Self::set_prediction`] and [`Self::set_term`] store.
     pub fn clear_prediction(&mut self) {
-        let ours = |key: &str| key.strip_prefix("mlipd_").is_some_and(|name| name.parse::<Output>().is_ok());
+        let ours = |key: &str| {
+            key.strip_prefix("mlipd_").is_some_and(|name| name.starts_with("term_") || name.parse::<Output>().is_ok())
+        };
         self.info.retain(|entry| !ours(&entry.key));
         self.columns.retain(|column| !ours(&column.name));
     }
@@ -66,6 +73,11 @@ impl Frame {
                 false => self.set_info(&key, Some(&join(&array.values))),
             }
         }
+    }
+
+    /// Stores one term's share of the energy.
+    pub fn set_term(&mut self, name: &str, energy: f64) {
+        self.set_info(&format!("mlipd_term_{name}"), Some(&join(&[energy])));
     }
 
     /// Sets a key of the comment line, or removes it.

@@ -52,7 +52,7 @@ fn copper() -> v1::Structure {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let structures = match &arguments.file {
-        Some(path) => target::read_frames(path)?.iter().map(|frame| frame.structure().into()).collect(),
+        Some(path) => target::read_frames(path)?.iter().map(target::message).collect(),
         None => vec![copper()],
     };
     let (target, runtime) = arguments.target.open(Vec::new())?;

@@ -1,11 +1,13 @@
 //! A frame's result as a line of JSON.
 
 use mlipd_atoms::Prediction;
-use mlipd_proto::v1::Graph;
+use mlipd_proto::v1::{Contribution, Graph};
 use serde_json::{Value, json};
 
+use super::Found;
+
 /// The keys that every result has come first.
-pub fn success(frame: usize, prediction: Prediction, graph: Option<Graph>) -> String {
+pub fn success(frame: usize, Found { prediction, graph, terms }: Found) -> String {
     let Prediction { energy, energies, forces, stress, arrays } = prediction;
     let energies = Some(energies).filter(|energies| !energies.is_empty());
     let usual = [
@@ -19,7 +21,12 @@ pub fn success(frame: usize, prediction: Prediction, graph: Option<Graph>) -> St
         let shifts = shifts.as_chunks::<3>().0;
         ("graph", json!({ "centres": centres, "neighbours": neighbours, "shifts": shifts, "distances": distances }))
     });
-    line(frame, usual.into_iter().chain(arrays).chain(graph))
+    let share = |Contribution { name, energy, forces, stress }| {
+        let (forces, stress) = (forces.as_chunks::<3>().0, Some(stress).filter(|stress| !stress.is_empty()));
+        (name, json!({ "energy": energy, "forces": forces, "stress": stress }))
+    };
+    let terms = (!terms.is_empty()).then(|| ("terms", terms.into_iter().map(share).collect()));
+    line(frame, usual.into_iter().chain(terms).chain(arrays).chain(graph))
 }
 
 pub fn failure(frame: usize, error: &str) -> String {

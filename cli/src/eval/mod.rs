@@ -50,15 +50,16 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     runtime.block_on(evaluate(target, frames, output))
 }
 
-fn message(frame: &Frame) -> v1::Structure {
-    // What is not a number goes as NaN, which the frame is refused for.
-    let [charge, spin] = ["charge", "spin"].map(|key| Some(frame.info(key)?.parse().unwrap_or(f64::NAN)));
-    v1::Structure { charge, spin, ..frame.structure().into() }
+/// What a frame that succeeded has.
+struct Found {
+    prediction: Prediction,
+    graph: Option<v1::Graph>,
+    terms: Vec<v1::Contribution>,
 }
 
 /// Writes the frames in their order. One that fails does not stop the others.
 async fn evaluate(target: Target, frames: Vec<Frame>, mut output: Output) -> anyhow::Result<()> {
-    let mut answers = target.evaluate(stream::iter(frames.iter().map(message).collect::<Vec<_>>()));
+    let mut answers = target.evaluate(stream::iter(frames.iter().map(target::message).collect::<Vec<_>>()));
     let (total, mut failed) = (frames.len(), 0);
     let (mut early, mut warned) = (BTreeMap::new(), BTreeSet::new());
     let progress = if output.is_file() { ProgressBar::new(total as u64) } else { ProgressBar::hidden() };
@@ -74,9 +75,10 @@ async fn evaluate(target: Target, frames: Vec<Frame>, mut output: Output) -> any
                 for warning in response.warnings.drain(..).filter(|warning| warned.insert(warning.clone())) {
                     progress.suspend(|| eprintln!("warning: {warning}"));
                 }
-                let (graph, prediction) = (response.graph.take(), Prediction::try_from(response)?);
+                let (graph, terms) = (response.graph.take(), std::mem::take(&mut response.terms));
+                let prediction = Prediction::try_from(response)?;
                 ensure!(prediction.fits(frame.structure().atoms()), "the server's answer does not fit frame {index}");
-                Ok((prediction, graph))
+                Ok(Found { prediction, graph, terms })
             }
             Err(message) => {
                 progress.suspend(|| eprintln!("error: frame {index}: {message}"));

@@ -7,9 +7,8 @@ use anyhow::Context;
 use mlipd_atoms::Prediction;
 use mlipd_atoms::extxyz::Frame;
 use mlipd_atoms::vector::norm;
-use mlipd_proto::v1::Graph;
 
-use super::json;
+use super::{Found, json};
 use crate::destination;
 
 /// Endings that would make other programs take extended XYZ for something else, or that mark a checkpoint.
@@ -38,25 +37,21 @@ impl Output {
         matches!(self, Self::File { .. })
     }
 
-    pub fn write(
-        &mut self,
-        index: usize,
-        mut frame: Frame,
-        result: Result<(Prediction, Option<Graph>), String>,
-    ) -> io::Result<()> {
+    pub fn write(&mut self, index: usize, mut frame: Frame, result: Result<Found, String>) -> io::Result<()> {
         let mut out = BufWriter::new(io::stdout().lock());
         match self {
-            Self::Table => {
-                row(&mut out, index, frame.structure().atoms(), result.ok().map(|(prediction, _)| prediction))?
-            }
+            Self::Table => row(&mut out, index, frame.structure().atoms(), result.ok().map(|found| found.prediction))?,
             Self::Json => match result {
-                Ok((prediction, graph)) => writeln!(out, "{}", json::success(index, prediction, graph))?,
+                Ok(found) => writeln!(out, "{}", json::success(index, found))?,
                 Err(error) => writeln!(out, "{}", json::failure(index, &error))?,
             },
             Self::File { text, .. } => {
                 frame.set_info("mlipd_error", result.as_ref().err().map(String::as_str));
                 match &result {
-                    Ok((prediction, _)) => frame.set_prediction(prediction),
+                    Ok(Found { prediction, terms, .. }) => {
+                        frame.set_prediction(prediction);
+                        terms.iter().for_each(|term| frame.set_term(&term.name, term.energy));
+                    }
                     Err(_) => frame.clear_prediction(),
                 }
                 frame.write(text)?;

@@ -4,23 +4,29 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use mlipd_atoms::Precision;
-use mlipd_models::source::{DEFAULT, Source};
-use mlipd_server::{AccessFiles, Capacity, Memory, Origin, Wanted};
+use mlipd_models::source::{DEFAULT, Source, expand_home};
+use mlipd_server::{AccessFiles, Capacity, EmbeddingFile, Memory, Origin, Wanted};
 
 use crate::log;
-use crate::options::{Compute, bytes, seconds};
-use crate::settings::File;
+use crate::options::{Compute, bytes, seconds, term};
+use crate::settings::{File, split_name};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A TOML file of settings and models. Its models are read again on SIGHUP, and when it changes
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A model to serve: a name from `mlipd models`, a path or a URL; A,B,C is a committee. May be repeated [default: 7net-0]
+    /// A model to serve: a name from `mlipd models`, a path, a URL or none; A,B,C is a committee. May be repeated [default: 7net-0]
     #[arg(long, value_name = "[NAME=]SOURCE", value_parser = named_source)]
     model: Vec<(String, Vec<Source>)>,
+    /// A term for every request to one of those models, or to each, such as d3:pbe or coulomb:pme. May be repeated
+    #[arg(long, value_name = "[NAME=]TERM", value_parser = named_term)]
+    term: Vec<(Option<String>, String)>,
+    /// An EMLE model, whose file may be followed by #alpha_mode=species or #alpha_mode=reference. May be repeated
+    #[arg(long, value_name = "[NAME=]FILE.mat", value_parser = embedding)]
+    pub embedding: Vec<EmbeddingFile>,
     /// HOST:PORT or unix:PATH. Port 0 takes a free one. May be repeated
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:50051", value_parser = address, value_delimiter = ',')]
     pub listen: Vec<String>,
@@ -79,14 +85,32 @@ pub struct Arguments {
     pub exit_with_stdin: bool,
 }
 
-/// Paths such as `epoch=3.model` and URLs with a query hold an `=` too.
 fn named_source(text: &str) -> Result<(String, Vec<Source>), &'static str> {
-    let is_path = [text, text.split(',').next().unwrap_or(text)].iter().any(|path| Path::new(path).exists());
-    match text.split_once('=').filter(|(name, _)| !name.contains(['/', '\\']) && !is_path) {
+    match split_name(text) {
         Some(("", _) | (_, "")) => Err("give SOURCE or NAME=SOURCE"),
         Some((name, source)) => Ok((name.to_owned(), Source::several(source))),
         None => Ok((Source::several(text)[0].name(), Source::several(text))),
     }
+}
+
+fn named_term(text: &str) -> Result<(Option<String>, String), String> {
+    match text.split_once('=').filter(|(name, _)| !name.contains(':')) {
+        Some((name, text)) => Ok((Some(name.to_owned()), term(text)?)),
+        None => Ok((None, term(text)?)),
+    }
+}
+
+fn embedding(text: &str) -> Result<EmbeddingFile, &'static str> {
+    let (text, alpha_mode) = match text.rsplit_once("#alpha_mode=") {
+        Some((text, mode)) => (text, Some(mode.parse()?)),
+        None => (text, None),
+    };
+    let (name, path) = match split_name(text) {
+        Some(("", _) | (_, "")) => return Err("give FILE or NAME=FILE"),
+        Some((name, path)) => (name.to_owned(), path),
+        None => (Path::new(text).file_stem().unwrap_or_default().to_string_lossy().into_owned(), text),
+    };
+    Ok(EmbeddingFile { name, path: expand_home(path), alpha_mode })
 }
 
 fn address(text: &str) -> Result<String, &'static str> {
@@ -101,11 +125,19 @@ fn url(text: &str) -> Result<String, &'static str> {
 
 impl Arguments {
     /// Those of the file, and then those of the flags. `precision` is for those that state none.
-    pub fn models(&self, file: &File, precision: Precision) -> Vec<Wanted> {
-        let native = |(name, sources)| Wanted { name, origin: Origin::Native(sources, precision) };
+    pub fn models(&self, file: &File, precision: Precision) -> anyhow::Result<Vec<Wanted>> {
+        let native = |(name, sources)| Wanted::new(name, Origin::new(sources, precision));
         let default = (!self.names_models(file)).then(|| (DEFAULT.to_owned(), vec![Source::new(DEFAULT)]));
-        let flagged = self.model.iter().cloned().chain(default).map(native);
-        file.models.iter().map(|listed| listed.wanted(precision)).chain(flagged).collect()
+        let mut flagged: Vec<_> = self.model.iter().cloned().chain(default).map(native).collect();
+        for (name, term) in &self.term {
+            let is_meant = |model: &Wanted| name.as_ref().is_none_or(|name| *name == model.name);
+            ensure!(
+                flagged.iter().any(is_meant),
+                "--term {term} is for no model that --model gives; in the configuration file, use a model's key terms"
+            );
+            flagged.iter_mut().filter(|model| is_meant(model)).for_each(|model| model.terms.push(term.clone()));
+        }
+        Ok(file.models.iter().map(|listed| listed.wanted(precision)).chain(flagged).collect())
     }
 
     pub fn names_models(&self, file: &File) -> bool {

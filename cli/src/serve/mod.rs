@@ -8,7 +8,7 @@ use std::io::{self, Write};
 
 use anyhow::Context;
 use bytesize::ByteSize;
-use mlipd_server::{AccessFiles, Listener, Models, Phase, Server, Traces};
+use mlipd_server::{AccessFiles, Embeddings, Listener, Models, Phase, Server, Traces};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -41,7 +41,7 @@ async fn serve(arguments: &Arguments, file: File) -> anyhow::Result<()> {
     let (access, execution) = (arguments.access()?, arguments.compute.execution()?);
     let (capacity, queue) =
         (arguments.capacity(execution.memory), arguments.queue_memory.unwrap_or(execution.memory.queue()));
-    let (memory, models) = (execution.memory.0, Models::new(queue));
+    let (memory, models) = (execution.memory.0, Models::new(queue, Embeddings::load(&arguments.embedding)?));
     let server = Server::new(models.clone(), capacity);
     follow_keys(&server, &access)?;
     // Before the models, so that a port in use is reported at once, and callers hear why they must wait.
@@ -57,7 +57,7 @@ async fn serve(arguments: &Arguments, file: File) -> anyhow::Result<()> {
     let lines: String = lines.chain(probes.iter().map(|probes| format!("probes on {probes}\n"))).collect();
     let (precision, had_models) = (arguments.compute.dtype, (!file.models.is_empty()).into());
     let (wanted, loader) =
-        (arguments.models(&file, precision), Loader { models, execution, precision, file, had_models });
+        (arguments.models(&file, precision)?, Loader { models, execution, precision, file, had_models });
     let loading = async {
         let loader = spawn_blocking(move || loader.replace(&wanted).map(|()| loader)).await??;
         server.enter(Phase::Serving);

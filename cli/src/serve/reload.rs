@@ -42,12 +42,13 @@ impl Loader {
         self.models.replace(wanted, &self.execution)?;
         let after = self.models.cards();
         for card in after.iter().filter(|card| !before.contains(card)) {
-            let Card { name, architecture, elements, cutoff, heads, precision, sha256, .. } = card;
+            let Card { name, architecture, elements, cutoff, heads, precision, sha256, terms, .. } = card;
             let (elements, cutoff) =
                 (elements.len(), cutoff.map_or("not known".to_owned(), |cutoff| format!("{cutoff} Å")));
+            let terms = if terms.is_empty() { String::new() } else { format!(", terms {terms:?}") };
             tracing::info!(
                 sha256,
-                "model {name:?}: {architecture}, {elements} elements, cutoff {cutoff}, heads {heads:?}, {precision}"
+                "model {name:?}: {architecture}, {elements} elements, cutoff {cutoff}, heads {heads:?}, {precision}{terms}"
             );
         }
         for card in before.iter().filter(|old| after.iter().all(|new| new.name != old.name)) {
@@ -61,7 +62,7 @@ impl Loader {
             bail!("the command has changed")
         };
         ensure!(arguments.names_models(&file) || !self.had_models.load(Relaxed), "the configuration names no model");
-        self.replace(&arguments.models(&file, self.precision))?;
+        self.replace(&arguments.models(&file, self.precision)?)?;
         self.had_models.store(!file.models.is_empty(), Relaxed);
         let mut changed: Vec<_> = first.settings.keys().chain(file.settings.keys()).map(String::as_str).collect();
         changed.retain(|&key| first.settings.get(key) != file.settings.get(key));

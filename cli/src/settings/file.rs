@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, ValueHint};
+use mlipd_models::source::expand_home;
 use mlipd_server::Stamp;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::model::Listed;
-use super::{check, flag, meant, settable, with_default};
+use super::{check, flag, meant, settable, split_name, with_default};
 
 /// What a file holds. The default is no file.
 #[derive(Default)]
@@ -46,7 +47,7 @@ impl File {
         let table = DeTable::parse(text.text)
             .map_err(|error| anyhow!("{}: {}", text.place(error.span().unwrap_or(0..0)), error.message()))?;
         let mut keys = settable(&command);
-        keys.retain(|key| !["config", "model"].contains(&key.as_str()));
+        keys.retain(|key| !["config", "model", "term"].contains(&key.as_str()));
         for (key, value) in in_order(table.get_ref()) {
             match (&**key.get_ref(), value.get_ref()) {
                 ("version", DeValue::Integer(version)) if version.as_str() == "1" => {}
@@ -97,6 +98,10 @@ impl Text<'_> {
                 DeValue::String(path) if flag.get_value_hint() == ValueHint::AnyPath => {
                     self.folder().join(&**path).into()
                 }
+                DeValue::String(text) if flag.get_id() == "embedding" => match split_name(text) {
+                    Some((name, path)) => format!("{name}={}", self.folder().join(expand_home(path)).display()).into(),
+                    None => self.folder().join(expand_home(text)).into(),
+                },
                 DeValue::String(text) => match text.strip_prefix("unix:").filter(|path| !path.starts_with('/')) {
                     Some(path) => format!("unix:{}", self.folder().join(path).display()).into(),
                     None => text.to_string().into(),

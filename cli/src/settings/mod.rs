@@ -8,6 +8,7 @@ mod worker;
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};
+use std::path::Path;
 
 use anyhow::{Context, anyhow, bail};
 use clap::builder::BoolishValueParser;
@@ -23,6 +24,12 @@ const OTHER_VARIABLES: [&str; 6] = ["cache", "log", "token", "ca", "client_cert"
 /// A variable's value. An empty one counts as none.
 pub fn variable(name: &str) -> Option<OsString> {
     std::env::var_os(format!("MLIPD_{}", name.to_uppercase())).filter(|value| !value.is_empty())
+}
+
+/// `NAME=SOURCE` as its two parts. Paths such as `epoch=3.model` and URLs with a query hold an `=` too.
+pub fn split_name(text: &str) -> Option<(&str, &str)> {
+    let is_path = [text, text.split(',').next().unwrap_or(text)].iter().any(|path| Path::new(path).exists());
+    text.split_once('=').filter(|(name, _)| !name.contains(['/', '\\']) && !is_path)
 }
 
 /// The command and its configuration file. It exits if the command line itself is wrong, or asks for help.

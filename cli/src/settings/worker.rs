@@ -69,9 +69,12 @@ fn set(settings: &mut Settings, key: &str, value: Value) -> anyhow::Result<()> {
         }
         "conservative" => settings.conservative = Some(value.as_bool().context("give true or false")?),
         "licence" => settings.licence = Some(text()?),
-        _ => match meant(key, KEYS) {
+        _ => match meant(key, KEYS.into_iter().chain(["terms", "includes"])) {
             Some(right) => bail!("there is no such key; did you mean {right}?"),
-            None => bail!("a Python model has the keys {}; the adapter's own stand under options", KEYS.join(", ")),
+            None => bail!(
+                "a Python model has the keys {}, terms and includes; the adapter's own stand under options",
+                KEYS.join(", ")
+            ),
         },
     }
     Ok(())

@@ -33,6 +33,8 @@ pub struct Entry {
     pub summary: &'static str,
     /// Its licence.
     pub licence: Licence,
+    /// Whether the data that it was trained on have dispersion, in every head.
+    pub dispersion: bool,
     /// The SHA-256 of its file, where that is known.
     pub sha256: Option<&'static str>,
     /// The requirement of a wheel that holds the file at `path`.
@@ -45,6 +47,11 @@ impl Entry {
     /// Where its authors publish it.
     pub fn url(&self) -> String {
         format!("{}{}", self.base, self.path)
+    }
+
+    /// The entry whose file is published under a name.
+    pub(super) fn of_file(name: &str) -> Option<&'static Self> {
+        CATALOGUE.iter().find(|entry| entry.path.rsplit('/').next().is_some_and(|own| own.eq_ignore_ascii_case(name)))
     }
 
     /// The entry of a name or an alias, in any letter case.
@@ -62,6 +69,7 @@ const fn sevennet(name: &'static str, summary: &'static str, path: &'static str,
         alias: None,
         summary,
         licence: Licence::Mit,
+        dispersion: false,
         sha256: Some(sha256),
         wheel: Some("sevenn==0.13.0"),
         base,
@@ -94,7 +102,12 @@ const fn hosted(
     (base, summary, licence): Family,
     path: &'static str,
 ) -> Entry {
-    Entry { name, alias, summary, licence, sha256: None, wheel: None, base, path }
+    Entry { name, alias, summary, licence, dispersion: false, sha256: None, wheel: None, base, path }
+}
+
+/// SPICE is ωB97M-D3(BJ), and OMol25 is ωB97M-V.
+const fn with_dispersion(name: &'static str, family: Family, path: &'static str) -> Entry {
+    Entry { dispersion: true, ..hosted(name, None, family, path) }
 }
 
 /// Every named model.
@@ -130,9 +143,9 @@ pub const CATALOGUE: &[Entry] = &[
     hosted("mace-matpes-r2scan-0", None, MATPES_R2SCAN, "mace_matpes_0/MACE-matpes-r2scan-omat-ft.model"),
     hosted("mace-mh-0", Some("mh-0"), MULTIHEAD, "mace_mh_1/mace-mh-0.model"),
     hosted("mace-mh-1", Some("mh-1"), MULTIHEAD, "mace_mh_1/mace-mh-1.model"),
-    hosted("mace-omol-0", None, OMOL, "mace_omol_0/MACE-omol-0-extra-large-1024.model"),
-    hosted("mace-off23-small", None, OFF, "mace_off23/MACE-OFF23_small.model"),
-    hosted("mace-off23-medium", None, OFF, "mace_off23/MACE-OFF23_medium.model"),
-    hosted("mace-off23-large", None, OFF, "mace_off23/MACE-OFF23_large.model"),
-    hosted("mace-off24-medium", None, OFF, "mace_off24/MACE-OFF24_medium.model"),
+    with_dispersion("mace-omol-0", OMOL, "mace_omol_0/MACE-omol-0-extra-large-1024.model"),
+    with_dispersion("mace-off23-small", OFF, "mace_off23/MACE-OFF23_small.model"),
+    with_dispersion("mace-off23-medium", OFF, "mace_off23/MACE-OFF23_medium.model"),
+    with_dispersion("mace-off23-large", OFF, "mace_off23/MACE-OFF23_large.model"),
+    with_dispersion("mace-off24-medium", OFF, "mace_off24/MACE-OFF24_medium.model"),
 ];

@@ -110,6 +110,14 @@ impl Source {
         }
     }
 
+    /// The model of the catalogue that it is, or that its file is named as.
+    pub fn entry(&self) -> Option<&'static Entry> {
+        match self {
+            Self::Catalogue(entry) => Some(entry),
+            _ => Entry::of_file(self.to_string().rsplit('/').next()?),
+        }
+    }
+
     /// Whether it can be loaded without a download.
     pub fn is_local(&self) -> bool {
         match self {

@@ -30,6 +30,18 @@ pub enum AlphaMode {
     Reference,
 }
 
+impl std::str::FromStr for AlphaMode {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "species" => Ok(Self::Species),
+            "reference" => Ok(Self::Reference),
+            _ => Err("alpha_mode is species or reference"),
+        }
+    }
+}
+
 /// A trained model, ready to evaluate.
 #[derive(Debug)]
 pub struct Model {}

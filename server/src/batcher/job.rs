@@ -5,19 +5,23 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mlipd_atoms::{
-    Card, DeviceError, Graph, GraphSettings, NeighbourError, NeighbourList, Potential, Prediction, Structure, System,
+    Card, DeviceError, Graph, GraphSettings, NeighbourError, NeighbourList, Outputs, Potential, Prediction, Structure,
+    System,
 };
+use mlipd_physics::terms::{Part, TermError};
 use rayon::prelude::*;
 use tokio::sync::watch;
 
 use super::packing::Portion;
 use super::queue::Seat;
-use super::{Answer, Checked, Limits, Question, Reply, Request, Room, Size, work};
-use crate::RequestError;
+use super::{Answer, Checked, Limits, Question, Reply, Request, Room, Size};
 use crate::telemetry::BatchMetrics;
+use crate::{Addition, RequestError};
 
 /// Atoms whose neighbour lists are worth handing to another thread.
 const ATOMS_A_TASK: usize = 128;
+
+type Parts = Result<Vec<Part>, RequestError>;
 
 /// What a job needs, besides its requests.
 pub(super) struct Runner {
@@ -36,10 +40,24 @@ pub(super) struct Runner {
 struct Started {
     reply: Reply,
     size: Size,
+    work: usize,
+    /// The caller's. The model may be asked for more.
+    outputs: Outputs,
+    addition: Option<Arc<Addition>>,
     waited: Duration,
     graph: Option<((GraphSettings, usize), Box<Graph>)>,
     /// Whether a process has crashed with it before.
     suspect: bool,
+}
+
+impl Started {
+    /// The request as it was, for another worker.
+    fn again(self, System { structure, head, .. }: &System) -> Request {
+        let Self { reply, size, work, outputs, addition, graph, .. } = self;
+        let (structure, graph) = (structure.clone(), graph.map(|graph| graph.0));
+        let question = Question { structure, head: *head, outputs, graph, addition };
+        Request { checked: Checked { question, work, size }, reply }
+    }
 }
 
 impl Runner {
@@ -72,9 +90,11 @@ impl Runner {
             };
             match found {
                 Ok((neighbours, graph)) => {
-                    let (Question { structure, head, outputs, .. }, waited) = (checked.question, now - reply.queued);
-                    let started = Started { reply, size: checked.size, waited, graph, suspect: false };
-                    return Some((System { structure, neighbours, head, outputs }, started));
+                    let Checked { question: Question { structure, head, outputs, addition, .. }, work, size } = checked;
+                    let of_model = addition.as_ref().map_or(outputs, |addition| addition.of_model(outputs));
+                    let waited = now - reply.queued;
+                    let started = Started { reply, size, work, outputs, addition, waited, graph, suspect: false };
+                    return Some((System { structure, neighbours, head, outputs: of_model }, started));
                 }
                 Err(error) => self.refuse(Request { checked, reply }, error),
             }
@@ -106,9 +126,10 @@ impl Runner {
     fn evaluate(&self, batch: &[System], mut started: Vec<Started>, threads: usize) {
         let start = Instant::now();
         let error = match self.guard(|| self.potential.evaluate(batch, threads)) {
-            Ok(Ok(predictions)) => {
+            Ok(Ok(mut predictions)) => {
+                let parts = self.add_terms(batch, &mut predictions, &started, threads);
                 self.metrics.record(batch.len(), self.fill(batch, threads), start.elapsed());
-                return self.answer(predictions, started);
+                return self.answer(batch, predictions.into_iter().zip(parts), started);
             }
             Ok(Err(DeviceError::Lost(reason))) => {
                 self.healthy.send_replace(false);
@@ -133,21 +154,33 @@ impl Runner {
             Ok(Err(DeviceError::Raised(message))) => RequestError::Raised { model: self.card.name.clone(), message },
             Err(fault) => fault,
         };
-        if let [System { structure, neighbours, head, outputs }] = batch {
-            let Started { reply, size, graph, .. } = started.remove(0);
-            let question = Question {
-                structure: structure.clone(),
-                head: *head,
-                outputs: *outputs,
-                graph: graph.map(|graph| graph.0),
-            };
-            let checked = Checked { question, work: work(structure.atoms(), neighbours.edges()), size };
-            return self.refuse(Request { checked, reply }, error);
+        if let [alone] = batch {
+            return self.refuse(started.remove(0).again(alone), error);
         }
         let (first, second) = batch.split_at(batch.len() / 2);
         let later = started.split_off(first.len());
         self.evaluate(first, started, threads);
         self.evaluate(second, later, threads);
+    }
+
+    /// Each structure's parts, which are none without terms. Many structures take a thread each, and few take all.
+    fn add_terms(
+        &self,
+        batch: &[System],
+        totals: &mut [Prediction],
+        started: &[Started],
+        threads: usize,
+    ) -> Vec<Parts> {
+        let add = |(total, index): (&mut Prediction, usize), threads| {
+            let Started { addition: Some(addition), outputs, .. } = &started[index] else { return Ok(Vec::new()) };
+            let (asked, means) = ((&batch[index], &*self.card, *outputs), (&self.limits, threads, self.room.bytes));
+            Ok(self.guard(|| addition.add_to(total, asked, means))??)
+        };
+        let works = started.iter().filter(|started| started.addition.is_some()).map(|started| started.work);
+        if threads > 1 && works.clone().sum::<usize>() > threads * works.max().unwrap_or(0) {
+            return totals.par_iter_mut().zip(0..batch.len()).map(|each| add(each, 1)).collect();
+        }
+        totals.iter_mut().zip(0..).map(|each| add(each, threads)).collect()
     }
 
     /// After a crash, each structure gets one more try, alone. Halving would cost a restart or a timeout at each step.
@@ -167,9 +200,11 @@ impl Runner {
 
     /// What is too much for this worker is offered to the others first.
     fn refuse(&self, request: Request, error: RequestError) {
-        use RequestError::{Beyond, OutOfMemory, OverMemory};
+        use RequestError::{Beyond, OutOfMemory, OverMemory, Term};
         let left = match error {
-            Beyond { .. } | OutOfMemory { .. } | OverMemory { .. } => self.seat.hand_on(request),
+            Beyond { .. } | OutOfMemory { .. } | OverMemory { .. } | Term(TermError::TooLarge(_)) => {
+                self.seat.hand_on(request)
+            }
             _ => Some(request),
         };
         if let Some(request) = left {
@@ -177,13 +212,19 @@ impl Runner {
         }
     }
 
-    fn answer(&self, predictions: Vec<Prediction>, started: Vec<Started>) {
-        let batch_size = predictions.len();
-        let outcome = |(prediction, Started { reply, waited, graph, .. }): (Prediction, _)| match prediction.is_finite()
-        {
-            true => (reply, Ok(Answer { prediction, graph: graph.map(|graph| graph.1), batch_size, waited })),
-            false => (reply, Err(RequestError::NotFinite(self.card.name.clone()))),
-        };
-        Reply::send_all(predictions.into_iter().zip(started).map(outcome).collect());
+    fn answer(&self, batch: &[System], results: impl Iterator<Item = (Prediction, Parts)>, started: Vec<Started>) {
+        let (batch_size, mut replies) = (batch.len(), Vec::with_capacity(batch.len()));
+        for ((system, (prediction, parts)), started) in batch.iter().zip(results).zip(started) {
+            match parts {
+                Ok(parts) if prediction.is_finite() => {
+                    let Started { reply, waited, graph, .. } = started;
+                    let graph = graph.map(|graph| graph.1);
+                    replies.push((reply, Ok(Answer { prediction, parts, graph, batch_size, waited })));
+                }
+                Ok(_) => replies.push((started.reply, Err(RequestError::NotFinite(self.card.name.clone())))),
+                Err(error) => self.refuse(started.again(system), error),
+            }
+        }
+        Reply::send_all(replies);
     }
 }

@@ -7,6 +7,7 @@ mod line;
 mod packing;
 mod pipeline;
 mod queue;
+mod terms;
 mod threads;
 mod worker;
 
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mlipd_atoms::{Card, Graph, GraphSettings, Outputs, Prediction, Structure, estimate_edges};
+use mlipd_physics::terms::Part;
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
@@ -26,7 +28,7 @@ pub(crate) use self::pipeline::UNDER_WAY;
 use self::queue::{Queue, Seat};
 pub use self::worker::{Limits, Pace, Room, Size, Worker};
 use crate::telemetry::BatchMetrics;
-use crate::{Party, RequestError};
+use crate::{Addition, Party, RequestError};
 
 /// So many pairs of a graph cost about as much as one edge of a model.
 const PAIRS_AN_EDGE: usize = 32;
@@ -39,8 +41,10 @@ fn work(atoms: usize, edges: usize) -> usize {
 /// A request's result.
 #[derive(Debug)]
 pub struct Answer {
-    /// What the model says.
+    /// What the model says, with the terms.
     pub prediction: Prediction,
+    /// Its shares, if there are terms.
+    pub parts: Vec<Part>,
     /// If it was asked for.
     pub graph: Option<Box<Graph>>,
     /// The number of structures in its batch.
@@ -62,12 +66,14 @@ pub struct Question {
     pub outputs: Outputs,
     /// A graph to build beside it, with the most pairs that its search may find.
     pub graph: Option<(GraphSettings, usize)>,
+    /// Terms to add.
+    pub addition: Option<Arc<Addition>>,
 }
 
 /// The energy and its derivatives, from the first head.
 impl From<Structure> for Question {
     fn from(structure: Structure) -> Self {
-        Self { structure, head: 0, outputs: Outputs::default(), graph: None }
+        Self { structure, head: 0, outputs: Outputs::default(), graph: None, addition: None }
     }
 }
 
@@ -207,13 +213,18 @@ impl InferenceBatcher {
         self.card.check_elements(structure)?;
         self.card.check_conditions(structure)?;
         let (atoms, edges) = (structure.atoms(), estimate_edges(structure, self.card.reach(), self.limits.edges)?);
-        let work = work(atoms, edges) + question.graph.map_or(0, |(_, pairs)| pairs / PAIRS_AN_EDGE);
-        Ok(Checked { question, work, size: self.size(atoms, edges, work)? })
+        let most = self.rooms.iter().map(|(_, room)| room.bytes).max().unwrap_or(0);
+        let weigh = |addition: &Addition| addition.weigh((structure, question.outputs), &self.limits, most);
+        let (of_terms, bytes) = question.addition.as_deref().map(weigh).transpose()?.unwrap_or_default();
+        let work = work(atoms, edges) + of_terms + question.graph.map_or(0, |(_, pairs)| pairs / PAIRS_AN_EDGE);
+        Ok(Checked { question, work, size: self.size((atoms, edges, bytes), work)? })
     }
 
-    /// By its work, or larger if only the workers for those have the memory. The edges are an estimate.
-    fn size(&self, atoms: usize, edges: usize, work: usize) -> Result<Size, RequestError> {
-        let rooms = self.rooms.iter().map(|&(size, room)| (size, room.edges(atoms), room));
+    /// By its work, or larger if only the workers for those have the memory. The edges are an estimate, and
+    /// the bytes are those of its terms.
+    fn size(&self, (atoms, edges, bytes): (usize, usize, usize), work: usize) -> Result<Size, RequestError> {
+        let left = |room: Room| Room { bytes: room.bytes.saturating_sub(bytes), ..room };
+        let rooms = self.rooms.iter().map(|&(size, room)| (size, left(room).edges(atoms), left(room)));
         let (_, most, roomiest) =
             rooms.clone().max_by_key(|&(_, edges, room)| (edges, room.bytes)).expect("there is a worker");
         most.ok_or_else(|| roomiest.exceeded(atoms))?;

@@ -2,6 +2,7 @@
 
 mod committee;
 mod native;
+mod nothing;
 mod served;
 
 use std::sync::{Arc, Mutex};
@@ -10,16 +11,18 @@ use mlipd_atoms::Card;
 use tokio::sync::watch;
 
 pub(crate) use self::native::Native;
+pub use self::nothing::NO_MODEL;
 pub(crate) use self::served::Served;
 pub use self::served::{Origin, Wanted};
 use crate::budget::Budget;
 use crate::error::excerpt;
-use crate::{Execution, LoadError, RequestError, lock};
+use crate::{Embeddings, Execution, LoadError, RequestError, lock};
 
 /// Models by name, each behind its own [`InferenceBatcher`](crate::InferenceBatcher).
 pub struct Models {
-    /// Empty until the first are loaded.
+    /// Empty until the first are loaded. Those that were wanted come first, and then always the one for terms alone.
     served: Mutex<Arc<[Arc<Served>]>>,
+    embeddings: Arc<Embeddings>,
     /// The bytes of requests and responses.
     pub(crate) held: Arc<Budget>,
     /// Those of large outputs. They can take hours, and would keep their clients out of `held` all that time.
@@ -30,9 +33,15 @@ pub struct Models {
 
 impl Models {
     /// None yet, with that many bytes for the requests that will wait, and as many for large outputs.
-    pub fn new(queue_memory: usize) -> Arc<Self> {
+    pub fn new(queue_memory: usize, embeddings: Embeddings) -> Arc<Self> {
         let [held, outputs] = [queue_memory; 2].map(Budget::new);
-        Arc::new(Self { served: Mutex::default(), held, outputs, healthy: watch::Sender::new(true) })
+        Arc::new(Self {
+            served: Mutex::default(),
+            embeddings: embeddings.into(),
+            held,
+            outputs,
+            healthy: watch::Sender::new(true),
+        })
     }
 
     /// Serves exactly these from now on, or fails and changes nothing. It reads only those that are new or changed.
@@ -41,22 +50,26 @@ impl Models {
         if let Some((_, model)) = twice {
             return Err(LoadError::SameName(model.name.clone()));
         }
-        let before = self.all();
+        let (before, nothing) = (self.all(), Wanted::new(NO_MODEL, Origin::Nothing));
+        if wanted.iter().any(|model| model.name == NO_MODEL && *model != nothing) {
+            return Err(LoadError::ReservedName);
+        }
         let serve =
             |wanted: &Wanted| match before.iter().find(|old| old.wanted == *wanted && old.stamps == wanted.stamps()) {
                 Some(served) => Ok(served.clone()),
-                None => Served::load(wanted, execution, &self.healthy).map(Arc::new),
+                None => Served::load(wanted, execution, &self.embeddings, &self.healthy).map(Arc::new),
             };
-        let served = wanted.iter().map(serve).collect::<Result<_, _>>()?;
+        let served = wanted.iter().chain([&nothing]).map(serve).collect::<Result<_, _>>()?;
         *lock(&self.served) = served;
         Ok(())
     }
 
     /// In the order in which they were wanted.
     pub fn cards(&self) -> Vec<Card> {
-        self.all().iter().map(|served| served.card().clone()).collect()
+        listed(&self.all()).iter().map(|served| served.card().clone()).collect()
     }
 
+    /// With the one for terms alone.
     pub(crate) fn all(&self) -> Arc<[Arc<Served>]> {
         lock(&self.served).clone()
     }
@@ -65,8 +78,9 @@ impl Models {
     pub(crate) fn find(&self, name: &str, sha256: &str, precision: &str) -> Result<Arc<Served>, RequestError> {
         let served = self.all();
         let all = || served.iter();
-        let (named, models) = (|card: &Card| card.name == name, || all().map(|one| one.card().name.clone()).collect());
-        let found = match (name, sha256, &served[..]) {
+        let named = |card: &Card| card.name == name;
+        let models = || listed(&served).iter().map(|one| one.card().name.clone()).collect();
+        let found = match (name, sha256, listed(&served)) {
             (_, _, []) => Err(RequestError::Loading),
             ("", "", [only]) => Ok(only),
             ("", "", _) => Err(RequestError::MissingModel { models: models() }),
@@ -78,4 +92,9 @@ impl Models {
         };
         found.cloned()
     }
+}
+
+/// Of all, those that were wanted.
+pub(crate) fn listed(all: &[Arc<Served>]) -> &[Arc<Served>] {
+    all.split_last().map_or(all, |(_, wanted)| wanted)
 }

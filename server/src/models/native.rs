@@ -7,7 +7,7 @@ use mlipd_engine::cpu::{self, Footprint, Goal, InstructionSet};
 use mlipd_engine::gpu::{self, Gpu, Loaded};
 use mlipd_models::Definition;
 use mlipd_models::source::{Licence, Source};
-use mlipd_physics::ani;
+use mlipd_physics::{ani, emle};
 
 use super::committee::{self, Committee};
 use crate::LoadError;
@@ -38,6 +38,11 @@ impl Native {
 
     pub fn has_kinks(&self) -> bool {
         self.members.iter().any(|(_, definition)| definition.has_kinks())
+    }
+
+    /// Whether its embeddings are the descriptors that EMLE reads.
+    pub fn describes_for_emle(&self) -> bool {
+        matches!(&self.members[..], [(_, Definition::Ani(model))] if emle::reads_descriptors_of(model))
     }
 
     fn join(&self, mut potentials: Vec<Box<dyn Potential>>) -> Box<dyn Potential> {

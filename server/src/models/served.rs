@@ -1,5 +1,6 @@
 //! One served model, with the batchers that answer for it.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use mlipd_atoms::{Card, Precision};
@@ -8,8 +9,10 @@ use mlipd_models::source::Source;
 use tokio::sync::{OnceCell, watch};
 
 use super::native::Native;
+use super::nothing::{NO_MODEL, Nothing};
 use crate::batcher::Backlog;
-use crate::{Execution, InferenceBatcher, LoadError, RequestError, Stamp};
+use crate::terms::Combination;
+use crate::{Embeddings, Execution, InferenceBatcher, Interaction, LoadError, RequestError, Stamp};
 
 /// A model to serve.
 #[derive(Debug, Clone, PartialEq)]
@@ -18,6 +21,10 @@ pub struct Wanted {
     pub name: String,
     /// Where it comes from.
     pub origin: Origin,
+    /// What every request gets with it, each as `mlipd_proto::v1::Term` parses it.
+    pub terms: Vec<String>,
+    /// What no term may add to it, if the operator says.
+    pub includes: Option<Vec<Interaction>>,
 }
 
 /// Where a model comes from.
@@ -27,14 +34,31 @@ pub enum Origin {
     Native(Vec<Source>, Precision),
     /// A process of its own.
     Python(Box<mlipd_worker::Settings>),
+    /// It has no energy but that of its terms.
+    Nothing,
+}
+
+impl Origin {
+    /// Some files, unless they are the word for no model.
+    pub fn new(sources: Vec<Source>, precision: Precision) -> Self {
+        match &sources[..] {
+            [only] if only.path() == Some(Path::new(NO_MODEL)) => Self::Nothing,
+            _ => Self::Native(sources, precision),
+        }
+    }
 }
 
 impl Wanted {
+    /// A model with no terms.
+    pub fn new(name: impl Into<String>, origin: Origin) -> Self {
+        Self { name: name.into(), origin, terms: Vec::new(), includes: None }
+    }
+
     /// Those of its local files.
     pub(super) fn stamps(&self) -> Vec<Stamp> {
         match &self.origin {
             Origin::Native(sources, _) => sources.iter().filter_map(Source::path).map(Stamp::of).collect(),
-            Origin::Python(_) => Vec::new(),
+            Origin::Python(_) | Origin::Nothing => Vec::new(),
         }
     }
 }
@@ -44,6 +68,7 @@ pub(crate) struct Served {
     /// From before the files were read.
     pub(super) stamps: Vec<Stamp>,
     pub batcher: Arc<InferenceBatcher>,
+    pub combination: Combination,
     companions: Option<Companions>,
 }
 
@@ -60,10 +85,11 @@ impl Served {
     pub(super) fn load(
         wanted: &Wanted,
         execution: &Execution,
+        embeddings: &Arc<Embeddings>,
         healthy: &watch::Sender<bool>,
     ) -> Result<Self, LoadError> {
         let stamps = wanted.stamps();
-        let (card, workers, companions) = match &wanted.origin {
+        let (mut card, workers, companions) = match &wanted.origin {
             Origin::Native(sources, precision) => {
                 let native = Arc::new(Native::load(&wanted.name, sources, *precision)?);
                 let (card, workers) = (native.card.clone(), execution.workers(&native)?);
@@ -75,9 +101,16 @@ impl Served {
                 let (card, potential) = mlipd_worker::start(&wanted.name, settings).map_err(failed)?;
                 (card, vec![execution.python_worker(potential, settings.batch_atoms)], None)
             }
+            Origin::Nothing => {
+                let potentials = [(); 3].map(|()| Box::new(Nothing) as _);
+                (Nothing::card(&wanted.name), execution.in_lanes(potentials, Nothing::FOOTPRINT), None)
+            }
         };
+        let shares = companions.as_ref().is_some_and(|all| all.native.describes_for_emle());
+        let combination = Combination::new(wanted, &mut card, embeddings.clone(), (execution.instruction_set, shares))
+            .map_err(|error| LoadError::Terms { model: wanted.name.clone(), error })?;
         let batcher = InferenceBatcher::new(card, workers, execution.limits, healthy).map_err(LoadError::Thread)?;
-        Ok(Self { wanted: wanted.clone(), stamps, batcher: batcher.into(), companions })
+        Ok(Self { wanted: wanted.clone(), stamps, batcher: batcher.into(), combination, companions })
     }
 
     pub fn card(&self) -> &Card {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use futures_util::future::try_join_all;
-use mlipd_atoms::{Cell, Condition, Outputs, Structure, element};
+use mlipd_atoms::{Cell, Condition, Structure, element};
 use mlipd_proto::MessageError;
 
 use super::Sequel;
@@ -17,7 +17,7 @@ impl Sequel {
         let energies = counts.into_iter().map(async |(number, count)| {
             let atom = Structure::new(vec![number], vec![[0.0; 3]], Cell::default())
                 .and_then(|atom| atom.with_condition(Condition::Spin, element::multiplicity(number).map(f64::from)));
-            match self.ask(&self.model.batcher, atom.map_err(MessageError::from)?, Outputs::default()).await {
+            match self.ask(&self.model.batcher, atom.map_err(MessageError::from)?.into()).await {
                 Err(RequestError::Card(error)) => Err(RequestError::Isolated { number, error }),
                 other => Ok(count * other?.energy),
             }

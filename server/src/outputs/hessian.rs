@@ -1,13 +1,15 @@
 //! Second derivatives, as central differences of float64 forces.
 
+use std::sync::Arc;
+
 use futures_util::future::try_join;
 use futures_util::stream::{self, StreamExt};
+use mlipd_atoms::Array;
 use mlipd_atoms::vector::subtract;
-use mlipd_atoms::{Array, Outputs};
 use mlipd_proto::MessageError;
 
 use super::Sequel;
-use crate::RequestError;
+use crate::{Addition, Question, RequestError};
 
 /// In Å. The error is STEP² / 6 times a fourth derivative, and the forces' rounding over STEP: each some 1e-7 eV/Å²
 /// at most. A power of two moves a coordinate exactly.
@@ -54,12 +56,17 @@ impl Sequel {
         direction: impl Fn(usize, usize) -> f64 + Sync,
     ) -> Result<Vec<f64>, RequestError> {
         let (batcher, positions, direction) = (self.model.precise().await?, self.structure.positions(), &direction);
+        let addition = self
+            .addition
+            .as_deref()
+            .map(|given| Arc::new(Addition { terms: given.terms.differenced_from(positions[0]), ..*given }));
         let forces = async |row: usize, step: f64| {
             // Far from the origin, a coordinate has no digits left for the step.
             let mut moved: Vec<_> = positions.iter().map(|&position| subtract(position, positions[0])).collect();
             moved.as_flattened_mut().iter_mut().zip(0..).for_each(|(x, column)| *x += step * direction(row, column));
             let structure = self.structure.moved_to(moved).map_err(MessageError::from)?;
-            Ok::<_, RequestError>(self.ask(batcher, structure, Outputs::default()).await?.forces.into_flattened())
+            let question = Question { addition: addition.clone(), ..structure.into() };
+            Ok::<_, RequestError>(self.ask(batcher, question).await?.forces.into_flattened())
         };
         let step = if self.model.has_kinks() { SHORT_STEP } else { STEP };
         let pairs = stream::iter(0..count).map(|row| try_join(forces(row, -step), forces(row, step)));

@@ -12,7 +12,7 @@ use mlipd_atoms::{Array, Output, Outputs, Prediction, Structure};
 
 pub(crate) use self::query::{Query, bytes};
 use crate::models::Served;
-use crate::{Caller, InferenceBatcher, Question, RequestError};
+use crate::{Addition, Caller, InferenceBatcher, Question, RequestError};
 
 const FURTHER: Outputs =
     Outputs::of(&[Output::BindingEnergy, Output::Hessian, Output::HessianProducts]).union(Outputs::EMBEDDINGS);
@@ -24,6 +24,7 @@ pub(crate) struct Sequel {
     structure: Structure,
     head: usize,
     outputs: Outputs,
+    addition: Option<Arc<Addition>>,
     /// For the Hessian's products, one after another.
     vectors: Vec<f64>,
 }
@@ -33,7 +34,8 @@ impl Sequel {
     pub async fn run(self: Box<Self>, energy: f64) -> Result<BTreeMap<Output, Array>, RequestError> {
         let (mut arrays, embeddings) = (BTreeMap::new(), self.outputs.intersection(Outputs::EMBEDDINGS));
         if !embeddings.is_empty() {
-            arrays = self.ask(self.model.embedder().await?, self.structure.clone(), embeddings).await?.arrays;
+            let question = Question { outputs: embeddings, ..self.structure.clone().into() };
+            arrays = self.ask(self.model.embedder().await?, question).await?.arrays;
         }
         if self.outputs.has(Output::BindingEnergy) {
             arrays.insert(Output::BindingEnergy, Array::scalar(energy - self.isolated_energy().await?));
@@ -48,14 +50,10 @@ impl Sequel {
         if finite { Ok(arrays) } else { Err(RequestError::NotFinite(self.model.card().name.clone())) }
     }
 
-    async fn ask(
-        &self,
-        batcher: &Arc<InferenceBatcher>,
-        structure: Structure,
-        outputs: Outputs,
-    ) -> Result<Prediction, RequestError> {
-        let (Caller { client, party, deadline, .. }, atoms) = (&self.caller, structure.atoms());
-        let checked = batcher.check(Question { head: self.head, outputs, ..structure.into() })?;
+    /// It is put to the request's head.
+    async fn ask(&self, batcher: &Arc<InferenceBatcher>, question: Question) -> Result<Prediction, RequestError> {
+        let (Caller { client, party, deadline, .. }, atoms) = (&self.caller, question.structure.atoms());
+        let checked = batcher.check(Question { head: self.head, ..question })?;
         client.quota.pace(atoms, *deadline).await?;
         client.check()?;
         Ok(batcher.clone().submit(checked, *party, *deadline).await?.prediction)

@@ -10,12 +10,15 @@ use super::{FURTHER, Sequel, hessian};
 use crate::batcher::Checked;
 use crate::error::excerpt;
 use crate::models::Served;
-use crate::{Caller, Question, RequestError};
+use crate::{Addition, Caller, NO_MODEL, Question, RequestError};
 
 const NUMBER: usize = size_of::<f64>();
 
 /// Of a graph: in the search, and in the response.
 const PAIR: usize = 64;
+
+/// The numbers of an atom with terms: its charge, its force in each of up to five parts, and their other outputs.
+const OF_TERMS: usize = 20;
 
 /// Outputs of fewer bytes count as part of their request, so that they never wait for a large one.
 const LARGE: usize = 1 << 20;
@@ -31,6 +34,9 @@ pub(crate) fn bytes(request: &EvaluateRequest) -> usize {
     let asks = |output: Output| usize::from(request.outputs.iter().any(|name| name == output.name()));
     let directions = asks(Output::Hessian) * 3 * atoms + request.hessian_vectors.len() / (3 * atoms).max(1);
     let numbers = (3 * directions + 6 * asks(Output::Stresses)) * atoms + request.hessian_vectors.len();
+    // A Hessian's evaluations each return the forces on the point charges too.
+    let point_charges = request.point_charges.as_ref().map_or(0, |given| given.charges.len());
+    let numbers = numbers + (7 + 6 * hessian::under_way(atoms, directions)) * point_charges;
     evaluation_bytes(atoms) * (1 + 2 * hessian::under_way(atoms, directions)) + NUMBER * numbers
 }
 
@@ -42,6 +48,8 @@ pub(crate) struct Query {
     pub bytes: [usize; 2],
     /// About what the model does not read.
     pub warnings: Vec<String>,
+    /// As the response gives it.
+    pub embedding: String,
 }
 
 impl Query {
@@ -49,17 +57,20 @@ impl Query {
     pub fn new(
         model: &Arc<Served>,
         caller: &Caller,
-        request: EvaluateRequest,
+        mut request: EvaluateRequest,
         limit: usize,
     ) -> Result<Self, RequestError> {
-        if let Some(term) = request.terms.first() {
-            return Err(RequestError::UnknownTerm(excerpt(&term.name)));
-        }
         let (card, mut bytes) = (model.card(), bytes(&request));
-        let (outputs, message) = (outputs(card, &request)?, request.structure.unwrap_or_default());
-        let (warnings, structure) = (warnings(card, &message), Structure::try_from(message)?);
         let head = card.head(Some(request.head.as_str()).filter(|head| !head.is_empty()))?;
+        let addition = model.combination.join(card, head, &mut request)?.map(Arc::new);
+        if addition.is_none() && card.architecture == NO_MODEL {
+            return Err(RequestError::NoTerm(card.name.clone()));
+        }
+        let outputs = outputs(card, addition.as_deref(), &request)?;
+        let message = request.structure.unwrap_or_default();
+        let (warnings, structure) = (warnings(card, addition.as_deref(), &message), Structure::try_from(message)?);
         let (atoms, vectors) = (structure.atoms(), request.hessian_vectors);
+        bytes += addition.as_ref().map_or(0, |_| NUMBER * OF_TERMS * atoms);
         if outputs.has(Output::HessianProducts) {
             check_vectors(&vectors, atoms)?;
         }
@@ -79,32 +90,43 @@ impl Query {
         let bytes = if bytes - evaluation_bytes(atoms) < LARGE { [bytes, 0] } else { [evaluation_bytes(atoms), bytes] };
         let sequel = (!outputs.intersection(FURTHER).is_empty()).then(|| {
             let (model, caller, structure) = (model.clone(), caller.clone(), structure.clone());
-            Box::new(Sequel { model, caller, structure, head, outputs, vectors })
+            Box::new(Sequel { model, caller, structure, head, outputs, addition: addition.clone(), vectors })
         });
-        Ok(Self { first: model.batcher.check(Question { structure, head, outputs, graph })?, sequel, bytes, warnings })
+        let embedding = addition.as_deref().map(Addition::embedding).unwrap_or_default();
+        let first = model.batcher.check(Question { structure, head, outputs, graph, addition })?;
+        Ok(Self { first, sequel, bytes, warnings, embedding })
     }
 }
 
 /// An output's settings ask for it too.
-fn outputs(card: &Card, request: &EvaluateRequest) -> Result<Outputs, RequestError> {
+fn outputs(card: &Card, addition: Option<&Addition>, request: &EvaluateRequest) -> Result<Outputs, RequestError> {
+    let outputs = card.outputs.union(addition.map(Addition::outputs).unwrap_or_default());
     let implied =
         [(Output::Graph, request.graph.is_some()), (Output::HessianProducts, !request.hessian_vectors.is_empty())];
     let implied = implied.into_iter().filter_map(|(output, given)| given.then_some(output.name()));
     let output = |name: &str| {
-        let lacking =
-            || RequestError::UnknownOutput { model: card.name.clone(), name: excerpt(name), outputs: card.outputs };
-        name.parse().ok().filter(|&output| card.outputs.has(output)).ok_or_else(lacking)
+        let lacking = || RequestError::UnknownOutput { model: card.name.clone(), name: excerpt(name), outputs };
+        name.parse().ok().filter(|&output| outputs.has(output)).ok_or_else(lacking)
     };
     request.outputs.iter().map(String::as_str).chain(implied).map(output).collect()
 }
 
-fn warnings(card: &Card, structure: &v1::Structure) -> Vec<String> {
+fn warnings(card: &Card, addition: Option<&Addition>, structure: &v1::Structure) -> Vec<String> {
     let given = Condition::ALL.into_iter().zip([structure.charge, structure.spin]);
     let unread =
         given.filter(|(condition, value)| value.is_some() && card.conditions.iter().all(|read| read.0 != *condition));
-    let unread = unread.map(|(condition, _)| condition.to_string());
-    let unread = unread.chain((!structure.charges.is_empty()).then(|| "per-atom charges".to_owned()));
-    let unread = unread.map(|what| format!("model {:?} takes no {what}, and ignores what it is given", card.name));
+    let ignored = |what: String| format!("model {:?} takes no {what}, and ignores what it is given", card.name);
+    let unread =
+        unread.filter_map(|(condition, value)| match (condition, addition.and_then(|all| all.terms.emle.as_ref())) {
+            (Condition::Charge, Some(_)) if value == Some(0.0) || card.architecture == NO_MODEL => None,
+            (Condition::Charge, Some(_)) => {
+                Some(format!("model {:?} takes no total charge, so only the embedding reads it", card.name))
+            }
+            _ => Some(ignored(condition.to_string())),
+        });
+    let charged =
+        structure.charges.iter().any(|&charge| charge != 0.0) && !addition.is_some_and(Addition::reads_charges);
+    let unread = unread.chain(charged.then(|| ignored("per-atom charges".to_owned())));
     let reads_spin = card.conditions.iter().any(|read| read.0 == Condition::Spin);
     let low = reads_spin && structure.spin.is_some_and(|spin| spin < 1.0);
     unread

@@ -9,6 +9,7 @@ use serde_json::json;
 use tonic::body::Body;
 
 use crate::Server;
+use crate::models::listed;
 use crate::telemetry::METRICS;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
@@ -47,7 +48,7 @@ fn metrics(server: &Server) -> String {
 /// For the page alone.
 fn status(server: &Server) -> serde_json::Value {
     let all = server.models.all();
-    let models = all.iter().map(|model| {
+    let models = listed(&all).iter().map(|model| {
         let card = model.card();
         json!({
             "name": card.name,

@@ -133,11 +133,13 @@ impl Metrics {
         let info = gauge("model_info", "A loaded model.", &["model", "sha256", "architecture", "precision"]);
         let requests = gauge("queue_requests", "Requests that wait for a worker.", &["model"]);
         let atoms = gauge("queue_atoms", "Atoms that wait for a worker.", &["model"]);
-        for model in models.all().iter() {
-            let (card, backlog) = (model.card(), model.backlog());
+        for card in models.cards() {
             info.with_label_values(&[&card.name, &card.sha256, &card.architecture, &card.precision.to_string()]).set(1);
-            requests.with_label_values(&[&card.name]).set(backlog.requests as i64);
-            atoms.with_label_values(&[&card.name]).set(backlog.atoms as i64);
+        }
+        for model in models.all().iter() {
+            let (name, backlog) = ([&model.card().name], model.backlog());
+            requests.with_label_values(&name).add(backlog.requests as i64);
+            atoms.with_label_values(&name).add(backlog.atoms as i64);
         }
         let held = [
             ("held_bytes", "Requests that wait and responses that go unread.", models.held.held()),
