@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from . import models, peers, report, scaling, service
+from . import models, peers, report, scaling, service, terms
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -21,15 +21,18 @@ MODELS = {
     each.__name__: each for each in [models.mh_1, models.ani, models.hessian, models.loading, models.python_worker]
 }
 
+TERMS = {each.__name__: each for each in [terms.dispersion, terms.pme, terms.pme_scaling, terms.emle]}
+
 
 def main() -> None:
-    every = BENCHMARKS | SERVICE | MODELS
+    every = BENCHMARKS | SERVICE | MODELS | TERMS
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
     choice.add_argument(
         "--models", action="store_true", help="MH-1, ANI-2x, the Hessian, loading and the Python worker"
     )
+    choice.add_argument("--terms", action="store_true", help="D3, PME and EMLE")
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
     names, write = BENCHMARKS.keys(), report.write
@@ -37,6 +40,8 @@ def main() -> None:
         names, write = SERVICE.keys(), report.write_service
     elif arguments.models:
         names, write = MODELS.keys(), report.write_models
+    elif arguments.terms:
+        names, write = TERMS.keys(), report.write_terms
     os.environ["MLIPD_DEVICE"] = "cpu"
     results: list[report.Result] = []
     for name in arguments.only or names:

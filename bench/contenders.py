@@ -30,7 +30,8 @@ class Worker:
 
     def __init__(self, **settings: Any) -> None:
         engine = settings.get("engine")
-        interpreter = sys.executable if engine == "mlipd" else python(engine if engine in REQUIREMENTS else "mace")
+        name = "terms" if engine in ("simple-dftd3", "torch-dftd", "torch-pme") else engine
+        interpreter = sys.executable if engine == "mlipd" else python(name if name in REQUIREMENTS else "mace")
         environment = dict(os.environ) if engine == "mlipd" else variables()
         if engine == "symmetrix-xl":
             environment |= {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"}

@@ -100,6 +100,13 @@ def write_models(results: list[Result]) -> None:
     _replace({"models": f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
 
 
+def write_terms(results: list[Result]) -> None:
+    comparisons = [each.cells() for each in results if isinstance(each, Comparison)]
+    amounts = [each.cells() for each in results if isinstance(each, Amount)]
+    tables = [_machine(), _table(HEADER, comparisons), _table(["What", "Measured", "Limit"], amounts)]
+    _replace({"terms": "\n\n".join(tables)})
+
+
 def write_service(results: list[Result]) -> None:
     comparisons = [each.cells() for each in results if isinstance(each, Comparison)]
     amounts = [each.cells() for each in results if isinstance(each, Amount)]

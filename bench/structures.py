@@ -41,15 +41,20 @@ def hexanediol() -> Atoms:
     return rattled(Atoms("OC6OH14", [*chain, *beside, *ends]))
 
 
-def water_box() -> Atoms:
-    """64 molecules at 1 g/cm³, turned at random and displaced from a grid."""
-    random, spacing = np.random.default_rng(0), 3.104
-    box = Atoms(cell=[4 * spacing] * 3, pbc=True)
-    for site in np.ndindex(4, 4, 4):
-        water = molecule("H2O")
+def water_box(*cells: int) -> Atoms:
+    """Molecules at 1 g/cm³, turned at random and displaced from a grid, which is 4 × 4 × 4 by default."""
+    random, spacing, water, positions = np.random.default_rng(0), 3.104, molecule("H2O").positions, []
+    grid = np.broadcast_to(cells or 4, 3)
+    for site in np.ndindex(*grid):
         centre = spacing * np.array(site) + random.uniform(-0.3, 0.3, 3)
-        water.positions = Rotation.from_quat(random.normal(size=4)).apply(water.positions) + centre
-        box += water
+        positions.append(Rotation.from_quat(random.normal(size=4)).apply(water) + centre)
+    return Atoms(np.tile([8, 1, 1], len(positions)), np.vstack(positions), cell=spacing * grid, pbc=True)
+
+
+def charged_water(*cells: int) -> Atoms:
+    """With TIP3P's charges."""
+    box = water_box(*cells)
+    box.set_initial_charges(np.where(box.numbers == 8, -0.834, 0.417))
     return box
 
 

@@ -21,8 +21,9 @@ def calculator(engine: str, model: str, dtype: str = "float32", head: str | None
         import mlipd
 
         configured = model.endswith(".toml")
+        terms = [getattr(mlipd, options.pop("term"))(**options.pop("settings"))] if "term" in options else []
         server = mlipd.LocalServer([f"--config={model}"]) if configured else mlipd.local_server(model, dtype, **options)
-        made = mlipd.RemoteCalculator(server.address, head=head)
+        made = mlipd.RemoteCalculator(server.address, head=head, terms=terms)
     elif engine == "symmetrix-xl":
         from symmetrix import Symmetrix
 
@@ -33,6 +34,10 @@ def calculator(engine: str, model: str, dtype: str = "float32", head: str | None
         made = MACECalculator(model_paths=model, device="cpu", default_dtype=dtype, **({"head": head} if head else {}))
     elif engine == "torchani":
         made = torchani_calculator(Path(model), **options)
+    elif engine in ("simple-dftd3", "torch-dftd", "torch-pme"):
+        from term_peers import CALCULATORS  # type: ignore[import-not-found]
+
+        made = CALCULATORS[engine](model, dtype, **options)
     elif engine == "chgnet":
         from chgnet.model import CHGNet, CHGNetCalculator
 
@@ -139,7 +144,7 @@ def main() -> None:
     calc = calculator(**settings) if settings else None
     tasks = {task.__name__: task for task in [evaluate, evaluate_batch, hessian, relax, neighbours]}
     for request in map(json.loads, sys.stdin):
-        frames = [Atoms(**frame) for frame in request["frames"]]
+        frames = [Atoms(charges=frame.pop("initial_charges", None), **frame) for frame in request["frames"]]
         print(json.dumps(tasks[request["task"]](calc, frames)), file=answers, flush=True)
 
 

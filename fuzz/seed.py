@@ -47,7 +47,7 @@ def requests() -> Iterator[bytes]:
         cell = field(3, doubles(row["cell"] or [])) + field(4, bytes(row["pbc"]))
         charges = field(7, bytes(8 * len(row["numbers"])))
         yield field(1, atoms + cell)
-        yield field(1, atoms + cell + charges) + field(2, b"model") + field(4, field(1, b"term"))
+        yield field(1, atoms + cell + charges) + field(2, b"model") + field(4, field(1, field(1, b"pbe")))
 
 
 def main() -> None:

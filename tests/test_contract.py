@@ -57,7 +57,8 @@ def slopes(subject, change, count):
 
 def transformed(atoms, matrix):
     cell = atoms.cell.array @ matrix.T
-    return Atoms(atoms.numbers, atoms.positions @ matrix.T, cell=cell, pbc=atoms.pbc, info=atoms.info)
+    charges = atoms.arrays.get("initial_charges")
+    return Atoms(atoms.numbers, atoms.positions @ matrix.T, cell=cell, pbc=atoms.pbc, info=atoms.info, charges=charges)
 
 
 @every_model

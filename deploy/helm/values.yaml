@@ -18,9 +18,12 @@ access:
   # With the keys tls.crt and tls.key.
   tlsSecret: ""
 
-# `name: SOURCE`, or `name: {source: SOURCE, dtype: float64}`. A list of sources is a committee.
+# `name: SOURCE`, or `name: {source: SOURCE, dtype: float64, terms: ["d3:pbe"]}`. A list of sources is a committee.
 # None means 7net-0. A change needs no restart.
 models: {}
+
+# EMLE models, as `name: /models/FILE.mat`. A change replaces the pods.
+embeddings: {}
 
 # A volume to mount read-only at /models, such as `persistentVolumeClaim: {claimName: models}`.
 modelVolume: {}

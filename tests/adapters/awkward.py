@@ -81,6 +81,10 @@ class Forgetful(Calculator):
         }
 
 
+class AIMNet2Like(Forgetful):
+    """The server knows by this name that it has dispersion and electrostatics."""
+
+
 def wrapped():
     return SumCalculator([Forgetful()])
 

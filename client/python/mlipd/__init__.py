@@ -11,12 +11,18 @@ from ._errors import (
     ServerError,
     UnavailableError,
 )
+from ._field import PointCharges
 from ._local import LocalServer, local_server
-from ._results import Graph, ModelCard, Prediction
+from ._results import Contribution, Graph, ModelCard, Prediction
+from ._terms import D3, EMLE, Coulomb
 
 __all__ = [
+    "D3",
+    "EMLE",
     "AuthenticationError",
     "Client",
+    "Contribution",
+    "Coulomb",
     "Error",
     "Graph",
     "InvalidRequestError",
@@ -24,6 +30,7 @@ __all__ = [
     "LocalServer",
     "ModelCard",
     "ModelChangedError",
+    "PointCharges",
     "Prediction",
     "RemoteCalculator",
     "ServerError",

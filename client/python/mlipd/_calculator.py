@@ -1,23 +1,30 @@
 """The ASE calculator."""
 
 import copy
+import weakref
 from collections.abc import Iterable, Sequence
 from collections.abc import Set as AbstractSet
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError
+from ase.outputs import Properties, all_outputs
 from numpy.typing import ArrayLike, NDArray
 
 from ._client import Client
 from ._credentials import File
 from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
+from ._field import PointCharges
 from ._messages import STATE_KEYS, names, request, state
 from ._results import Graph, Prediction
 from ._retries import PATIENCE
+from ._terms import EMLE, Term, listed
+
+_OF_TERMS = {"charge_gradients", "point_charge_forces", "valence_widths", "valence_charges", "core_charges"}
 
 _ON_REQUEST = {
     "stresses",
@@ -28,7 +35,10 @@ _ON_REQUEST = {
     "charges",
     "dipole",
     "magmoms",
+    *_OF_TERMS,
 }
+
+_BY_TERM = {"terms": "energy", "term_forces": "forces", "term_stress": "stress"}
 
 _LARGE = {"hessian", "graph", "embeddings", "embeddings_sum", "invariants", "invariants_sum"}
 """Outputs that are too large to keep in `results` unasked."""
@@ -37,15 +47,17 @@ _LARGE = {"hessian", "graph", "embeddings", "embeddings_sum", "invariants", "inv
 class RemoteCalculator(Calculator):
     """An ASE calculator that asks the servers at `address`. One call gives energies, forces and stress.
 
-    `model` may be left out if the server has one, and `head` if the model has one. Both can be changed later, as
-    attributes or with `set`. `outputs` names more that every call is to put in `results`. The other arguments are
-    as for `Client`.
+    `model` may be left out if the server has one, and `head` if the model has one. `terms` are added to the
+    model, or stand alone with the model "none". All three can be changed later, as attributes or with `set`.
+    `outputs` names more that every call is to put in `results`. The other arguments are as for `Client`.
+
+    `results["terms"]` has the energy of the model and of each term, and "term_forces" and "term_stress" the rest.
 
     It stays with the model that first answered it until `model` is changed, and raises `ModelChangedError` if the
     servers have that model no more.
     """
 
-    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", *sorted(_ON_REQUEST)]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", *_BY_TERM, *sorted(_ON_REQUEST)]  # noqa: RUF012
     discard_results_on_any_change = True
 
     def __init__(
@@ -54,6 +66,7 @@ class RemoteCalculator(Calculator):
         model: str | None = None,
         head: str | None = None,
         *,
+        terms: Iterable[Term] = (),
         outputs: Iterable[str] = (),
         timeout: float | None = None,
         patience: float = PATIENCE,
@@ -65,12 +78,14 @@ class RemoteCalculator(Calculator):
         self._client = Client(address, timeout=timeout, patience=patience, token=token, ca=ca, cert=cert, key=key)
         self._pin: Pin | None = None
         self._pinned_as = model
+        self._field: PointCharges | None = None
+        self._latest: weakref.ref[Atoms] | None = None
         self._inputs: dict[str, object] = {}
         self._outputs = names(outputs)
         self._asked: set[str] = set()
         self.batch_size: int | None = None
         """How many structures the server evaluated together in the latest call."""
-        super().__init__(model=model, head=head)
+        super().__init__(model=model, head=head, terms=terms)
 
     @property
     def model(self) -> str | None:
@@ -92,11 +107,40 @@ class RemoteCalculator(Calculator):
     def head(self, name: str | None) -> None:
         self.set(head=name)
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """What is added to the model."""
+        return listed(self.parameters["terms"])
+
+    @terms.setter
+    def terms(self, terms: Iterable[Term]) -> None:
+        self.set(terms=terms)
+
     def set(self, **parameters: Any) -> Any:
-        """Changes `model` or `head`."""
-        if unknown := parameters.keys() - {"model", "head"}:
-            raise TypeError(f"RemoteCalculator has the parameters model and head, not {', '.join(sorted(unknown))}")
+        """Changes `model`, `head` or `terms`."""
+        if unknown := ", ".join(sorted(parameters.keys() - {"model", "head", "terms"})):
+            raise TypeError(f"RemoteCalculator has the parameters model, head and terms, not {unknown}")
+        if "terms" in parameters:
+            parameters["terms"] = listed(parameters["terms"])
+            if self._pin and _embeddings(parameters["terms"]) != _embeddings(self.terms):
+                self._pin = replace(self._pin, embedding="")
         return super().set(**parameters)
+
+    def embed(self, charges: ArrayLike) -> PointCharges:
+        """Puts point charges around the atoms for an EMLE term, in place of any earlier ones."""
+        self._field = PointCharges(charges)
+        return self._field
+
+    def set_atoms(self, atoms: Atoms) -> None:
+        """ASE calls this when the calculator is attached."""
+        self._latest = weakref.ref(atoms)
+
+    def export_properties(self) -> Properties:
+        """ASE's, of the results that it has names for."""
+        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_latest": None}
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed since the results were computed. Any change counts, however small."""
@@ -117,17 +161,26 @@ class RemoteCalculator(Calculator):
             prediction = self._predict(atoms, sorted(wanted - self._asked))
         except InvalidRequestError as error:
             # ASE's tools expect this one from a calculator that lacks a property.
-            if self._lacks(wanted - {*self._outputs}):
+            if self._lacks(wanted - {*self._outputs} - (_OF_TERMS if self.terms else set())):
                 raise PropertyNotImplementedError(str(error)) from None
             raise
         self.atoms, self._inputs, self.batch_size = atoms.copy(), self._read(atoms), prediction.batch_size
         self._asked |= wanted
         usual = {name: getattr(prediction, name) for name in ["energy", "energies", "forces", "stress"]}
-        found = {**usual, "free_energy": prediction.energy, **prediction.outputs}
+        shares = {
+            key: {name: value for name, term in prediction.terms.items() if (value := getattr(term, part)) is not None}
+            for key, part in _BY_TERM.items()
+        }
+        found = {**usual, "free_energy": prediction.energy, **shares, **prediction.outputs}
         self.results.update({name: value for name, value in found.items() if value is not None})
 
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         """ASE's, which here also takes the name of any output that needs no arguments."""
+        if atoms is not None:
+            self.set_atoms(atoms)
+        elif self._field is not None:
+            # Without atoms ASE looks for no change, and the point charges may have moved.
+            atoms = self.atoms
         if name not in _LARGE:
             return super().get_property(name, atoms, allow_calculation)
         if name in self.results and not self.check_state(self._choose(atoms)):
@@ -155,6 +208,14 @@ class RemoteCalculator(Calculator):
         graph: Graph = prediction.outputs["graph"]
         return graph
 
+    def _forces_on(self, field: PointCharges) -> NDArray[np.float64]:
+        """For the atoms that it was last attached to or asked about, as they are now."""
+        if field is not self._field:
+            raise ValueError("these are not the calculator's point charges, which are those of its latest `embed`")
+        return np.asarray(
+            self.get_property("point_charge_forces", self._choose(self._latest() if self._latest else None))
+        )
+
     def _choose(self, atoms: Atoms | None) -> Atoms:
         chosen: Atoms | None = self.atoms if atoms is None else atoms
         if chosen is None:
@@ -169,7 +230,8 @@ class RemoteCalculator(Calculator):
         self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any
     ) -> Prediction:
         same = self._pin is not None and self.model in (self._pinned_as, self._pin.name)
-        message = partial(request, atoms, self.model, self.head, names(outputs), vectors, **graph)
+        around: dict[str, Any] = {"terms": self.terms, "point_charges": self._field._arrays() if self._field else None}
+        message = partial(request, atoms, self.model, self.head, names(outputs), vectors, **graph, **around)
         evaluation = Evaluation([message], self._pin if same else None)
         self._client._complete(evaluation)
         try:
@@ -186,9 +248,15 @@ class RemoteCalculator(Calculator):
             "positions": atoms.positions.tobytes(),
             "cell": atoms.cell.array.tobytes(),
             "pbc": atoms.pbc.tobytes(),
+            "initial_charges": atoms.arrays["initial_charges"].tobytes() if atoms.has("initial_charges") else None,
+            "point_charges": self._field and [(each.shape, each.tobytes()) for each in self._field._arrays()],
             **{key: state(atoms, key) for key in STATE_KEYS},
             **self.parameters,
         }
 
     def _get_name(self) -> str:
         return "mlipd"
+
+
+def _embeddings(terms: Iterable[Term]) -> list[str | None]:
+    return [term.embedding for term in terms if isinstance(term, EMLE)]

@@ -19,6 +19,7 @@ from ._evaluation import Evaluation
 from ._failures import Cause, Setback
 from ._results import ModelCard, Prediction
 from ._retries import PATIENCE, Retries
+from ._terms import Term, listed
 
 
 class Client:
@@ -66,6 +67,8 @@ class Client:
         model: str | None = None,
         head: str | None = None,
         *,
+        terms: Iterable[Term] = (),
+        point_charges: Iterable[tuple[ArrayLike, ArrayLike]] | None = None,
         outputs: Iterable[str] = (),
         hessian_vectors: Iterable[ArrayLike] | None = None,
         graph_cutoff: float | None = None,
@@ -80,6 +83,8 @@ class Client:
         model: str | None = None,
         head: str | None = None,
         *,
+        terms: Iterable[Term] = (),
+        point_charges: Iterable[tuple[ArrayLike, ArrayLike]] | None = None,
         outputs: Iterable[str] = (),
         hessian_vectors: Iterable[ArrayLike] | None = None,
         graph_cutoff: float | None = None,
@@ -93,6 +98,8 @@ class Client:
         model: str | None = None,
         head: str | None = None,
         *,
+        terms: Iterable[Term] = (),
+        point_charges: Iterable[tuple[ArrayLike, ArrayLike]] | None = None,
         outputs: Iterable[str] = (),
         hessian_vectors: Iterable[ArrayLike] | None = None,
         graph_cutoff: float | None = None,
@@ -104,17 +111,25 @@ class Client:
         `model` may be left out if the server has one, and `head` if the model has one. A structure that fails
         raises its error; with `return_exceptions`, the error takes the place of its prediction instead.
 
+        `terms` are added to the model, or stand alone with the model "none". `point_charges` has their positions and
+        their charges for each structure, for an EMLE term.
+
         `outputs` names more that is wanted, from the model's card. `hessian_vectors` has one or more vectors for each
         structure, and asks for "hessian_products". `graph_cutoff` or `max_neighbours` asks for "graph".
         """
-        graph: dict[str, Any] = {"graph_cutoff": graph_cutoff, "max_neighbours": max_neighbours}
-        request = partial(_messages.request, model=model, head=head, outputs=_messages.names(outputs), **graph)
+        shared: dict[str, Any] = {
+            "graph_cutoff": graph_cutoff,
+            "max_neighbours": max_neighbours,
+            "terms": listed(terms),
+        }
+        request = partial(_messages.request, model=model, head=head, outputs=_messages.names(outputs), **shared)
         requests: Iterable[Callable[..., Any]] = (partial(request, atoms) for atoms in structures)
-        if hessian_vectors is not None:
-            requests, vectors = list(requests), list(hessian_vectors)
-            if len(vectors) != len(requests):
-                raise ValueError(f"hessian_vectors has {len(vectors)} entries, for {len(requests)} structures")
-            requests = [partial(each, hessian_vectors=own) for each, own in zip(requests, vectors, strict=True)]
+        for name, given in [("hessian_vectors", hessian_vectors), ("point_charges", point_charges)]:
+            if given is not None:
+                requests, entries = list(requests), list(given)
+                if len(entries) != len(requests):
+                    raise ValueError(f"{name} has {len(entries)} entries, for {len(requests)} structures")
+                requests = [partial(each, **{name: own}) for each, own in zip(requests, entries, strict=True)]
         evaluation = Evaluation(requests, stop_at_error=not return_exceptions)
         self._complete(evaluation)
         return evaluation.results() if return_exceptions else evaluation.predictions()

@@ -1,7 +1,7 @@
 """Structures on their way to results, through as many calls as it takes, and all from one model."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import grpc
@@ -17,8 +17,8 @@ _STREAMED_ATOMS = 50_000
 
 
 def _size(request: Any) -> int:
-    """Its atoms, and as many again for each vector."""
-    return len(request.structure.numbers) + len(request.hessian_vectors) // 3
+    """Its atoms, as many again for each vector, and its point charges."""
+    return len(request.structure.numbers) + len(request.hessian_vectors) // 3 + len(request.point_charges.charges)
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Pin:
     name: str
     sha256: str
     precision: str
+    embedding: str
+    """What tells its EMLE model from others, or empty."""
 
     def lost(self, instead: str) -> Setback:
         model = f"{self.name!r} (SHA-256 {self.sha256[:12]}, {self.precision})"
@@ -117,9 +119,13 @@ class Evaluation:
 
     def _accept(self, index: int, response: Any) -> Setback | None:
         if self.pin is None:
-            self.pin = Pin(response.model, response.model_sha256, response.precision)
+            self.pin = Pin(response.model, response.model_sha256, response.precision, response.embedding)
         elif (response.model_sha256, response.precision) != (self.pin.sha256, self.pin.precision):
             return self.pin.lost(f"the server answers with {response.model_sha256[:12]}, {response.precision}")
+        elif not self.pin.embedding and response.embedding:
+            self.pin = replace(self.pin, embedding=response.embedding)
+        elif response.embedding not in ("", self.pin.embedding):
+            return self.pin.lost(f"its embedding was {self.pin.embedding}, and is now {response.embedding}")
         self.remarks.update(dict.fromkeys(response.warnings))
         self._predictions[index] = _messages.prediction(response)
         del self.unanswered[index]

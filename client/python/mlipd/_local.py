@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import IO
@@ -23,7 +23,7 @@ _processes: dict[str, subprocess.Popen[bytes]] = {}
 
 # A job may have these set for a shared server.
 _NOT_INHERITED = re.compile(
-    "MLIPD_(CONFIG|MODEL|LISTEN|PROBE_LISTEN|TOKENS|TLS_.*|LOG_FORMAT|SHUTDOWN_.*|OTLP_ENDPOINT)"
+    "MLIPD_(CONFIG|MODEL|TERM|EMBEDDING|LISTEN|PROBE_LISTEN|TOKENS|TLS_.*|LOG_FORMAT|SHUTDOWN_.*|OTLP_ENDPOINT)"
 )
 
 
@@ -92,18 +92,22 @@ def local_server(
     dtype: str = "float32",
     threads: int | None = None,
     device: str | None = None,
+    *,
+    embeddings: Mapping[str, str | os.PathLike[str]] | None = None,
 ) -> LocalServer:
     """Starts a server on a free loopback port, and returns once it is ready.
 
-    `model` is a name from `mlipd models`, a path or a URL, or a list of those for a committee.
+    `model` is a name from `mlipd models`, a path or a URL, a list of those for a committee, or "none".
     `threads` defaults to the cores that this process may use.
     `device` is "auto", "cpu", "cuda", "cuda:N", "wgpu" or "wgpu:N". It defaults to MLIPD_DEVICE, or else to "auto".
+    `embeddings` has the files of EMLE models by name.
     """
     sources = [os.fspath(each) for each in ([model] if isinstance(model, str | os.PathLike) else model)]
     if not sources or (len(sources) > 1 and any("," in source for source in sources)):
         raise ValueError(f"a committee needs members, and none may have a comma in its name: {sources}")
     options = {"model": ",".join(sources), "dtype": dtype, "threads": threads, "device": device}
-    return LocalServer([f"--{name}={value}" for name, value in options.items() if value is not None])
+    files = [f"--embedding={name}={os.fspath(path)}" for name, path in (embeddings or {}).items()]
+    return LocalServer([*(f"--{name}={value}" for name, value in options.items() if value is not None), *files])
 
 
 def has_ended(address: str) -> bool:

@@ -4,6 +4,7 @@ The classes are made from the descriptors that the server was compiled with. Gen
 to the newest protobuf, and would clash with a copy that the user has generated.
 """
 
+import functools
 import operator
 from collections.abc import Iterable
 from importlib import resources
@@ -12,10 +13,11 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._errors import InvalidRequestError
-from ._results import Graph, ModelCard, Prediction
+from ._results import Contribution, Graph, ModelCard, Prediction
+from ._terms import Term
 
 STATE_KEYS = ("charge", "spin")
 """The keys of `Atoms.info` that are part of a request."""
@@ -26,6 +28,7 @@ for _file in descriptor_pb2.FileDescriptorSet.FromString(_DESCRIPTORS).file:
     _POOL.Add(_file)
 
 
+@functools.cache
 def message_class(name: str) -> Any:
     return message_factory.GetMessageClass(_POOL.FindMessageTypeByName(f"mlipd.v1.{name}"))
 
@@ -60,12 +63,16 @@ def request(
     hessian_vectors: ArrayLike | None = None,
     graph_cutoff: float | None = None,
     max_neighbours: int | None = None,
+    terms: tuple[Term, ...] = (),
+    point_charges: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Any:
     if not isinstance(atoms, Atoms):
         raise TypeError(f"expected a list of ase.Atoms, but it holds {type(atoms).__name__}")
     if not (isinstance(model, str | None) and isinstance(head, str | None)):
         raise TypeError(f"model and head must be names or None, not {model!r} and {head!r}")
-    message = EvaluateRequest(model=model, head=head, outputs=outputs)
+    message = EvaluateRequest(model=model, head=head, outputs=outputs, terms=map(_term, terms))
+    if point_charges is not None:
+        _set_point_charges(message.point_charges, *point_charges)
     if graph_cutoff is not None:
         message.graph.cutoff = float(graph_cutoff)
     if max_neighbours is not None:
@@ -75,29 +82,81 @@ def request(
         if vectors.size == 0 or (vectors.shape[-2:] != (len(atoms), 3) and vectors.shape[-1:] != (3 * len(atoms),)):
             shapes = f"({len(atoms)}, 3) or ({3 * len(atoms)},)"
             raise InvalidRequestError(f"the vectors have the shape {vectors.shape}, but each needs {shapes}")
-        message.hessian_vectors.extend(vectors.ravel().tolist())
+        _fill(message, "hessian_vectors", vectors)
     structure = message.structure
     try:
         structure.numbers.extend(atoms.numbers.tolist())
     except ValueError:
         atom = int(np.argmax((atoms.numbers < 0) | (atoms.numbers >= 2**32)))
         raise InvalidRequestError(f"atom {atom} has the atomic number {atoms.numbers[atom]}") from None
-    structure.positions.extend(atoms.positions.ravel().tolist())
+    _fill(structure, "positions", atoms.positions)
     structure.cell.extend(atoms.cell.array.ravel().tolist())
     structure.pbc.extend(atoms.pbc.tolist())
+    if atoms.has("initial_charges"):
+        _fill(structure, "charges", atoms.get_initial_charges())
     for key in STATE_KEYS:
         if (value := state(atoms, key)) is not None:
             setattr(structure, key, value)
     return message
 
 
+def _fill(message: Any, name: str, values: NDArray[Any]) -> None:
+    """Parses a list of doubles from its wire form, which is many times faster than adding them one by one."""
+    content, field = values.astype("<f8", copy=False).tobytes(), message.DESCRIPTOR.fields_by_name[name].number
+    message.MergeFromString(_varint(field << 3 | 2) + _varint(len(content)) + content)
+
+
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
+
+
+def _term(term: Term) -> Any:
+    settings, message = term.todict(), message_class("Term")()
+    own = getattr(message, settings.pop("term"))
+    own.SetInParent()
+    for name, value in settings.items():
+        if choices := own.DESCRIPTOR.fields_by_name[name].enum_type:
+            numbers = {choice.name.split("_")[1].lower(): choice.number for choice in choices.values[1:]}
+            if str(value).lower() not in numbers:
+                raise InvalidRequestError(f"the {name} of {term!r:.200} must be one of {', '.join(numbers)}")
+            value = numbers[value.lower()]
+        try:
+            own.MergeFrom(type(own)(**{name: value}))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InvalidRequestError(f"the {name} of {term!r:.200} will not do: {error}") from None
+    return message
+
+
+def _set_point_charges(message: Any, positions: ArrayLike, charges: ArrayLike) -> None:
+    positions, charges = np.asarray(positions, dtype=float), np.asarray(charges, dtype=float)
+    if charges.ndim != 1 or (positions.shape != (len(charges), 3) and positions.size + charges.size):
+        shapes = f"{positions.shape} and {charges.shape}"
+        raise InvalidRequestError(
+            f"the point charges' positions and charges have the shapes {shapes}, not (M, 3) and (M,)"
+        )
+    message.SetInParent()
+    _fill(message, "positions", positions)
+    _fill(message, "charges", charges)
+
+
+def _array(values: Any) -> NDArray[np.float64]:
+    # An older protobuf cannot hand over its numbers at once. numpy reads a list faster than it does the container.
+    return np.array(values if len(values) > 64 and hasattr(values, "__array__") else values[:], dtype=float)
+
+
+def _contribution(message: Any) -> Contribution:
+    stress = _array(message.stress) if message.stress else None
+    return Contribution(message.energy, _array(message.forces).reshape(-1, 3), stress)
+
+
 def prediction(response: Any) -> Prediction:
-    # A slice is a list, which numpy reads faster than it does protobuf's container.
+    total = _contribution(response)
     return Prediction(
-        energy=response.energy,
-        forces=np.array(response.forces[:]).reshape(-1, 3),
-        stress=np.array(response.stress[:]) if response.stress else None,
-        energies=np.array(response.energies[:]) if response.energies else None,
+        energy=total.energy,
+        forces=total.forces,
+        stress=total.stress,
+        energies=_array(response.energies) if response.energies else None,
+        terms={term.name: _contribution(term) for term in response.terms} or {"model": total},
         outputs=_outputs(response),
         batch_size=response.batch_size,
         model_sha256=response.model_sha256,
@@ -108,13 +167,13 @@ def _outputs(response: Any) -> dict[str, Any]:
     outputs: dict[str, Any] = {}
     for name in response.outputs:
         array = response.outputs[name]
-        outputs[name] = np.array(array.values[:]).reshape(array.shape[:]) if array.shape else array.values[0]
+        outputs[name] = _array(array.values).reshape(array.shape[:]) if array.shape else array.values[0]
     if response.HasField("graph"):
         graph = response.graph
         centres, neighbours, shifts = (
             np.array(each[:], np.int64) for each in (graph.centres, graph.neighbours, graph.shifts)
         )
-        outputs["graph"] = Graph(centres, neighbours, shifts.reshape(-1, 3), np.array(graph.distances[:]))
+        outputs["graph"] = Graph(centres, neighbours, shifts.reshape(-1, 3), _array(graph.distances))
     return outputs
 
 
@@ -135,4 +194,5 @@ def card(message: Any) -> ModelCard:
         embedding_irreps=message.embedding_irreps,
         embedding_size=message.embedding_size,
         invariant_size=message.invariant_size,
+        terms=tuple(message.terms),
     )

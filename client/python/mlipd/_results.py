@@ -21,8 +21,17 @@ class Graph:
 
 
 @dataclass(frozen=True, eq=False)
+class Contribution:
+    """The share of the model, or of one term, in a prediction."""
+
+    energy: float
+    forces: NDArray[np.float64]
+    stress: NDArray[np.float64] | None
+
+
+@dataclass(frozen=True, eq=False)
 class Prediction:
-    """What a model predicts for one structure."""
+    """What a model and its terms give for one structure."""
 
     energy: float
     """The total energy in eV."""
@@ -32,6 +41,8 @@ class Prediction:
     """xx yy zz yz xz xy in eV/Å³, with ASE's sign. None without a periodic axis, a volume or a model with stress."""
     energies: NDArray[np.float64] | None
     """The energy of each atom, if the model has those. They sum to the total."""
+    terms: dict[str, Contribution]
+    """The shares of the total, among "model", "d3", "coulomb", "emle_static" and "emle_induced"."""
     outputs: dict[str, Any]
     """The other outputs by name: floats, arrays, and a `Graph`."""
     batch_size: int
@@ -69,3 +80,5 @@ class ModelCard:
     """The numbers of an atom's embedding, or 0 if it gives none."""
     invariant_size: int
     """How many of those are invariants."""
+    terms: tuple[str, ...]
+    """Those that it is served with, as the operator wrote them."""

@@ -16,6 +16,10 @@ pod never reads settings that were meant for a new one.
 - --device=cpu
 {{- end }}
 
+{{- range $name, $file := .Values.embeddings }}
+- {{ print "--embedding=" $name "=" $file | toJson }}
+{{- end }}
+
 {{- with .Values.access }}
 {{- if and .anonymous (or .tokensSecret .clientCaSecret) }}
 {{- fail "access.anonymous contradicts access.tokensSecret and access.clientCaSecret" }}
