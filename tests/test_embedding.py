@@ -54,7 +54,8 @@ def client(address):
     return mlipd.Client(address)
 
 
-def embedded(client, cases, model="none", terms=(EMLE("small"),), **options):
+def embedded(client, cases, model="none", terms=None, **options):
+    terms = [EMLE("small")] if terms is None else terms
     return client.evaluate([c[0] for c in cases], model, terms=terms, point_charges=[c[1:] for c in cases], **options)
 
 
