@@ -6,13 +6,16 @@
 
 use std::ops::Range;
 
-use mlipd_atoms::vector::{Vector, add, combine, dot, scale, subtract};
+use mlipd_atoms::vector::{Vector, add, combine, dot, norm, scale, subtract};
 use mlipd_atoms::{COINCIDENT, Lattice, NeighbourError, Structure};
 
 use crate::share::share;
 
 /// A block has at most so many atoms. Larger ones reach more images in vain, and smaller ones gather more often.
 const BLOCK: usize = 32;
+
+/// In Å. No block has a longer side, so that coordinates from its middle keep their digits.
+const WIDEST: f64 = 100.0;
 
 /// The arrays of a neighbourhood have a multiple of this length, which is the most lanes of a register.
 const LANES: usize = 8;
@@ -105,6 +108,9 @@ impl Search {
 
     /// Refuses two atoms at one point.
     pub fn check(&self, threads: usize) -> Result<(), NeighbourError> {
+        if self.lattice.vectors.iter().any(|&vector| norm(vector) < COINCIDENT) {
+            return Err(NeighbourError::Coincident { first: 0, second: 0 });
+        }
         let partners = self.map(2.0 * COINCIDENT, threads, |(), near, partners: &mut [Option<u32>]| {
             let [xs, ys, zs] = &near.coordinates;
             for ((&atom, &centre), partner) in near.atoms.iter().zip(&near.centres).zip(partners) {
@@ -124,12 +130,12 @@ impl Search {
 
     /// The mean number of images that an atom has within the cutoff, counted for a sample of the atoms.
     pub fn neighbours(&self, cutoff: f64) -> f64 {
-        let (step, mut count) = (self.order.len().div_ceil(SAMPLES).max(BLOCK), 0);
+        let (step, mut count) = (self.order.len().div_ceil(SAMPLES).max(BLOCK), 0usize);
         let samples = self.positions.iter().step_by(step);
         for &position in samples.clone() {
-            self.visit(Bounds::of([position].into_iter()), cutoff, |_, _| count += 1);
+            self.visit(&[position], cutoff, |_, _| count += 1);
         }
-        count as f64 / samples.len() as f64
+        (count as f64 / samples.len() as f64 - 1.0).max(0.0)
     }
 
     /// Calls `work` for each block, with a thread's own scratch and a result for each atom of the block.
@@ -167,7 +173,7 @@ impl Search {
         near.centres.extend(self.positions[block.places.clone()].iter().map(|&position| subtract(position, middle)));
         near.coordinates.iter_mut().for_each(Vec::clear);
         near.sources.clear();
-        self.visit(block.bounds, cutoff, |place, translation| {
+        self.visit(&self.positions[block.places.clone()], cutoff, |place, translation| {
             let image = add(subtract(self.positions[place], middle), translation);
             (0..3).for_each(|axis| near.coordinates[axis].push(image[axis]));
             near.sources.push(self.order[place]);
@@ -177,14 +183,14 @@ impl Search {
         near.sources.resize(length, 0);
     }
 
-    /// Calls `found` with the place and the translation of each image within the cutoff of a box.
-    fn visit(&self, bounds: Bounds, cutoff: f64, mut found: impl FnMut(usize, Vector)) {
-        let (middle, half) = (scale(add(bounds.low, bounds.high), 0.5), scale(subtract(bounds.high, bounds.low), 0.5));
+    /// Calls `found` with the place and the translation of each image within the cutoff of some points, and of
+    /// others within the cutoff of their box.
+    fn visit(&self, points: &[Vector], cutoff: f64, mut found: impl FnMut(usize, Vector)) {
+        let bounds = Bounds::of(points.iter().copied());
+        let Bounds { low, high } = Bounds::of(points.iter().map(|&at| self.lattice.reciprocal.map(|row| dot(row, at))));
         let steps = |axis: usize| {
-            let row = self.lattice.reciprocal[axis];
-            let (at, reach) = (dot(row, middle), dot(row.map(f64::abs), half) + cutoff / self.lattice.height(axis));
-            let periodic = axis < self.lattice.dimensions;
-            if periodic { (at - reach).floor() as i64..=(at + reach).floor() as i64 } else { 0..=0 }
+            let (reach, periodic) = (cutoff / self.lattice.height(axis), axis < self.lattice.dimensions);
+            if periodic { (low[axis] - reach).floor() as i64..=(high[axis] + reach).floor() as i64 } else { 0..=0 }
         };
         let (limit, [first, second, third]) = (cutoff * cutoff, [0, 1, 2].map(steps));
         for (a, b) in first.flat_map(|a| second.clone().map(move |b| (a, b))) {
@@ -211,11 +217,13 @@ impl Search {
 fn split(points: &mut [(Vector, u32)], start: usize, nodes: &mut Vec<Node>) {
     let (index, bounds) = (nodes.len(), Bounds::of(points.iter().map(|point| point.0)));
     nodes.push(Node { bounds, places: start..start + points.len(), end: 0 });
-    if points.len() > BLOCK {
-        let sides = subtract(bounds.high, bounds.low);
-        let axis = (0..3).max_by(|&a, &b| sides[a].total_cmp(&sides[b])).unwrap_or(0);
-        let blocks = points.len().div_ceil(BLOCK);
-        let cut = points.len() * (blocks / 2) / blocks;
+    let sides = subtract(bounds.high, bounds.low);
+    let axis = (0..3).max_by(|&a, &b| sides[a].total_cmp(&sides[b])).unwrap_or(0);
+    if points.len() > BLOCK || sides[axis] > WIDEST {
+        let cut = match points.len().div_ceil(BLOCK) {
+            1 => points.iter().filter(|point| point.0[axis] < bounds.low[axis] + 0.5 * sides[axis]).count(),
+            blocks => points.len() * (blocks / 2) / blocks,
+        };
         points.select_nth_unstable_by(cut, |a, b| a.0[axis].total_cmp(&b.0[axis]));
         let (first, second) = points.split_at_mut(cut);
         split(first, start, nodes);
@@ -223,3 +231,6 @@ fn split(points: &mut [(Vector, u32)], start: usize, nodes: &mut Vec<Node>) {
     }
     nodes[index].end = nodes.len();
 }
+
+#[cfg(test)]
+mod tests;
