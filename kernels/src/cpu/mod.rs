@@ -11,6 +11,7 @@ mod buffer;
 mod convolution;
 pub mod descriptor;
 mod edges;
+pub mod electrostatics;
 pub mod elementwise;
 pub mod ensemble;
 mod exponential;
