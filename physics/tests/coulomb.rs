@@ -275,11 +275,13 @@ fn differenced_forces_give_the_hessian() {
         (water.clone(), accuracy(1e-3)),
         (water.with_periodic(SLAB), Settings::default()),
         (salt, shell),
-        (pair, Settings::default()),
+        (pair, Settings { spline_order: Some(3), ..Settings::default() }),
     ] {
         let expected = row(&case, Method::Ewald, &accuracy(1e-12), 1e-5);
         let case = Case { differenced: true, ..case };
         for (method, power) in SPLIT.into_iter().flat_map(|method| [(method, -16), (method, -24)]) {
+            let spline_order = settings.spline_order.filter(|_| method == Method::Pme);
+            let settings = Settings { spline_order, ..settings.clone() };
             assert_close(&row(&case, method, &settings, 2f64.powi(power)), &expected, 2e-6);
         }
     }

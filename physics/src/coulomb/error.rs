@@ -82,7 +82,7 @@ impl Matter {
     /// That of the splines, in a cell with these vector lengths and heights.
     pub fn aliasing(&self, alpha: f64, lengths: [f64; 3], heights: [f64; 3]) -> Aliasing {
         /// For Bragg peaks, and for atoms that all lie alike on the mesh.
-        const COHERENCE: f64 = 1.5;
+        const COHERENCE: f64 = 3.0;
         let a = alpha * self.spacing;
         let skew = (0..3).map(|axis| lengths[axis] / heights[axis]).fold(1.0, f64::max);
         // Across a thin cell, the one wave that counts has more weight than the integral gives it.

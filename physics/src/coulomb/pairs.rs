@@ -12,7 +12,7 @@ const ATOMS_A_TASK: usize = 32;
 const LEAST: f64 = COINCIDENT * COINCIDENT;
 
 pub(super) fn direct_nanoseconds(atoms: f64) -> f64 {
-    atoms * (30.0 + 1.2 * atoms)
+    atoms * (30.0 + 1.3 * atoms)
 }
 
 /// For atoms with so many neighbours each.
@@ -20,7 +20,7 @@ pub(super) fn screened_nanoseconds(atoms: f64, neighbours: f64) -> f64 {
     // The search gathers what any atom of a block reaches, and each of those atoms sifts that.
     let block = atoms.min(32.0);
     let offered = (neighbours.cbrt() + 1.1 * block.cbrt()).powi(3);
-    atoms * (50.0 + 5.0 * neighbours + offered * (0.4 + 8.0 / block))
+    atoms * (50.0 + 6.5 * neighbours + offered * (0.65 + 14.0 / block))
 }
 
 pub(super) fn direct(input: &Input, context: &Context) -> Fields {

@@ -2,7 +2,7 @@
 //!
 //! Each comes from a ladder, so that a tiny change of the cell or of a charge seldom changes any.
 
-use std::f64::consts::{PI, TAU};
+use std::f64::consts::TAU;
 
 use mlipd_atoms::Lattice;
 use mlipd_atoms::vector::{determinant, norm, scale};
@@ -22,7 +22,7 @@ const DIFFERENCED_ACCURACY: f64 = 1e-9;
 /// Of α and of the cutoff, for each factor of two.
 const RUNGS: f64 = 32.0;
 
-/// The orders that are tried. An odd one takes as long as the next.
+/// The orders that are tried. An odd one takes nearly as long as the next.
 const EVEN_ORDERS: [usize; 5] = [4, 6, 8, 10, 12];
 
 /// The side of a cube with the volume of a unit sphere.
@@ -74,6 +74,7 @@ struct Problem<'a> {
     basis: [[f64; 3]; 3],
     /// The caller's mesh, along those.
     mesh: Option<[u32; 3]>,
+    order: Option<usize>,
     slab: Option<Slab>,
 }
 
@@ -116,7 +117,9 @@ impl<'a> Problem<'a> {
         let accuracy = settings.accuracy.unwrap_or(DEFAULT_ACCURACY);
         let accuracy = if input.differenced { accuracy.min(DIFFERENCED_ACCURACY) } else { accuracy };
         let mesh = settings.mesh.map(|mesh| axes.map(|axis| mesh[axis]));
-        Ok(Self { method, settings, accuracy, atoms, spacing, matter, lattice, basis, mesh, slab })
+        // A low order would need a vast mesh for second derivatives.
+        let order = settings.spline_order.filter(|_| !input.differenced).map(|order| order as usize);
+        Ok(Self { method, settings, accuracy, atoms, spacing, matter, lattice, basis, mesh, order, slab })
     }
 
     /// Plans that meet the accuracy go by their time, and before the others, which go by their error.
@@ -139,7 +142,7 @@ impl<'a> Problem<'a> {
             _ if self.method == Method::Ewald => (2.0 / (self.spacing * self.atoms.powf(1.0 / 6.0)), &[8.0]),
             _ => (1.0 / self.spacing, &[8.0, 4.0]),
         };
-        let mut index = (guess.log2() * RUNGS / 8.0 + 0.13).round() * 8.0;
+        let mut index = (guess.log2() * RUNGS / 8.0).round() * 8.0;
         let mut best = self.plan(rung(index, RUNGS));
         for &step in steps {
             for step in [step, -step] {
@@ -185,23 +188,17 @@ impl<'a> Problem<'a> {
         let (frame, lengths) = (Frame::new(&axes.map(|axis| vectors[axis])), axes.map(|axis| lengths[axis]));
         // The smooth part gets the larger share, because it costs more to refine.
         let allowed = self.allowance(self.settings.cutoff.map_or(0.3 * self.accuracy, |cutoff| tail.error(cutoff)));
-        let complete = |smooth: Smooth| {
-            let cutoff =
-                self.settings.cutoff.unwrap_or_else(|| round_up(tail.end(self.allowance(smooth.error)), RUNGS));
-            let nanoseconds = smooth.nanoseconds + pairs::screened_nanoseconds(self.atoms, self.neighbours(cutoff));
-            Plan {
-                alpha,
-                cutoff,
-                smooth,
-                frame,
-                slab: self.slab,
-                error: smooth.error + tail.error(cutoff),
-                nanoseconds,
-            }
+        let smooth = match self.method {
+            Method::Ewald => self.sphere(alpha, lengths, allowed),
+            _ => self.mesh(alpha, (&frame, lengths), mesh, allowed),
         };
-        if self.method == Method::Ewald {
-            return complete(self.sphere(alpha, lengths, allowed));
-        }
+        let cutoff = self.settings.cutoff.unwrap_or_else(|| round_up(tail.end(self.allowance(smooth.error)), RUNGS));
+        let nanoseconds = smooth.nanoseconds + pairs::screened_nanoseconds(self.atoms, self.neighbours(cutoff));
+        Plan { alpha, cutoff, smooth, frame, slab: self.slab, error: smooth.error + tail.error(cutoff), nanoseconds }
+    }
+
+    /// The quickest mesh within the `allowed` error, or else the best. `mesh` is the caller's.
+    fn mesh(&self, alpha: f64, (frame, lengths): (&Frame, [f64; 3]), mesh: Option<[f64; 3]>, allowed: f64) -> Smooth {
         let faces = self.matter.faces(alpha);
         let aliasing = self.matter.aliasing(alpha, lengths, frame.reciprocal.map(|row| 1.0 / norm(row)));
         let needed = lengths.map(|length| (faces.end(allowed / 8.0) * length / TAU).floor());
@@ -217,7 +214,7 @@ impl<'a> Problem<'a> {
             // The highest frequency of an even size has no sign, and so no wave vector.
             let limits = [0, 1, 2].map(|axis| needed[axis].min(((sizes[axis] - 1.0) / 2.0).floor()));
             let spacing = (0..3).map(|axis| lengths[axis] / sizes[axis]).fold(0.0, f64::max);
-            let omitted = (0..3).map(|axis| 2.0 * PI * (limits[axis] + 1.0) / lengths[axis]).fold(f64::MAX, f64::min);
+            let omitted = (0..3).map(|axis| TAU * (limits[axis] + 1.0) / lengths[axis]).fold(f64::MAX, f64::min);
             let [nanoseconds, bytes] = pme::cost(self.atoms, order, sizes, limits);
             let (mesh, limits) = (Mesh { sizes: sizes.map(|x| x as usize), order }, limits.map(|x| x as usize));
             let error = aliasing.error(order, spacing) + faces.error(omitted);
@@ -227,10 +224,10 @@ impl<'a> Problem<'a> {
             let rank = |smooth: Smooth| (smooth.error.max(allowed), smooth.nanoseconds);
             if rank(next) < rank(best) { next } else { best }
         };
-        complete(match self.settings.spline_order {
-            Some(order) => with_order(order as usize),
+        match self.order {
+            Some(order) => with_order(order),
             None => EVEN_ORDERS[1..].iter().map(|&order| with_order(order)).fold(with_order(EVEN_ORDERS[0]), better),
-        })
+        }
     }
 
     fn sphere(&self, alpha: f64, lengths: [f64; 3], error: f64) -> Smooth {

@@ -39,7 +39,7 @@ pub(super) fn cost(atoms: f64, order: usize, sizes: [f64; 3], limits: [f64; 3]) 
     let transforms = rows * (100.0 + 4.0 * sizes[2] + 6.0 * (limits[2] + 1.0)) + lines * (60.0 + 10.0 * sizes[0]);
     // Plans, lines and the lists of pieces grow with a size; a thread's scratch is about a plane.
     let along = 1024.0 * sizes.iter().sum::<f64>();
-    [splines + transforms, 8.0 * ((rows + 2.0 * sizes[1]) * (sizes[2] + width) + 3.0 * width * atoms) + along]
+    [splines + transforms, 8.0 * ((rows + 2.0 * sizes[1]) * (sizes[2] + width + 4.0) + 3.0 * width * atoms) + along]
 }
 
 pub(super) struct Pme<'a> {

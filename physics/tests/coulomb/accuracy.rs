@@ -71,6 +71,18 @@ fn rattled_crystals() {
     hold(&crystals().into_iter().map(rattle).collect::<Vec<_>>());
 }
 
+/// The worst case for a mesh: where its size is a multiple of the repeats, every cell errs alike.
+#[test]
+fn supercells_that_share_their_mesh() {
+    let random = &mut Rng::with_seed(7);
+    let case = |_| {
+        let (cell, repeats) = (Case::caesium_chloride(3.0 + 4.0 * random.f64()), random.usize(2..=3));
+        let net = f64::from(random.u8(..2));
+        cell.with_charges(|_, charge| charge + net).rattled(random, 0.1).repeated([repeats; 3])
+    };
+    hold(&(0..40).map(case).collect::<Vec<_>>());
+}
+
 #[test]
 fn disordered_matter() {
     let random = &mut Rng::with_seed(2);

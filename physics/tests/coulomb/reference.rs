@@ -37,7 +37,7 @@ pub fn direct(case: &Case) -> Vec<f64> {
     potentials(case, 1e10, f64::recip, |_| 0.0, 0.0)
 }
 
-/// As LAMMPS documents coul/dsf.
+/// As LAMMPS computes coul/dsf.
 pub fn dsf(case: &Case, alpha: f64, cutoff: f64) -> Vec<f64> {
     let edge = erfc(alpha * cutoff) / cutoff;
     let force = (edge + FRAC_2_SQRT_PI * alpha * (-(alpha * cutoff).powi(2)).exp()) / cutoff;

@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 
 use pulp::{Scalar, Simd};
 
-use super::Sample;
+use super::{LANES, Sample};
 use crate::cpu::InstructionSet;
-use crate::cpu::simd::{Kernel, Loop};
+use crate::cpu::simd::{Kernel, Loop, Vector};
 
 /// The numbers of points along an axis that an atom can touch. With fewer, forces jump.
 pub const ORDERS: RangeInclusive<usize> = 3..=12;
@@ -30,21 +30,21 @@ pub struct Site {
     pub charge: f64,
 }
 
-/// Runs a kernel that is compiled for an order and its [width](Mesh::width).
+/// Runs a kernel that is compiled for each order.
 macro_rules! for_order {
     ($mesh:expr, $isa:expr, $kernel:ident $fields:tt) => {
-        for_order!($mesh, $isa, $kernel $fields, 3 4, 4 4, 5 8, 6 8, 7 8, 8 8, 9 12, 10 12, 11 12, 12 12)
+        for_order!($mesh, $isa, $kernel $fields, 3 4 5 6 7 8 9 10 11 12)
     };
-    ($mesh:expr, $isa:expr, $kernel:ident $fields:tt, $($order:literal $width:literal),*) => {
+    ($mesh:expr, $isa:expr, $kernel:ident $fields:tt, $($order:literal)*) => {
         match $mesh.order {
-            $($order => $isa.run($kernel::<$order, $width> $fields),)*
+            $($order => $isa.run($kernel::<$order> $fields),)*
             _ => unreachable!("the order is one of ORDERS"),
         }
     };
 }
 
 impl Mesh {
-    /// The order, rounded up to whole registers.
+    /// The order, rounded up to whole registers of four lanes.
     #[inline(always)]
     pub fn width(&self) -> usize {
         self.order.next_multiple_of(4)
@@ -53,7 +53,7 @@ impl Mesh {
     /// The length of a row in memory.
     #[inline(always)]
     pub fn row(&self) -> usize {
-        self.sizes[2] + self.width()
+        self.sizes[2] + self.order.next_multiple_of(LANES)
     }
 
     /// That of a plane.
@@ -126,7 +126,7 @@ fn wrapped(at: usize, length: usize) -> usize {
 #[inline(always)]
 fn splines<const ORDER: usize>(site: &Site) -> [[[f64; 4]; ORDER]; 2] {
     let offset = [site.offset[0], site.offset[1], site.offset[2], 0.0];
-    let [mut values, mut slopes] = [[[0.0; 4]; ORDER]; 2];
+    let [mut values, mut slopes] = [[[0f64; 4]; ORDER]; 2];
     values[0] = [1.0; 4];
     for degree in 1..ORDER {
         let (inverse, mut before) = (1.0 / degree as f64, [0.0; 4]);
@@ -134,7 +134,7 @@ fn splines<const ORDER: usize>(site: &Site) -> [[[f64; 4]; ORDER]; 2] {
             let (here, rise) = (values[point], (degree - point) as f64);
             for axis in 0..4 {
                 let slope = before[axis] - here[axis];
-                values[point][axis] = here[axis] + (here[axis] * inverse + (offset[axis] + rise) * inverse * slope);
+                values[point][axis] = here[axis].mul_add(1.0 + inverse, (offset[axis] + rise) * inverse * slope);
                 slopes[point][axis] = slope;
             }
             before = here;
@@ -143,69 +143,79 @@ fn splines<const ORDER: usize>(site: &Site) -> [[[f64; 4]; ORDER]; 2] {
     [values, slopes]
 }
 
-struct Weigh<'a, const ORDER: usize, const WIDTH: usize> {
+struct Weigh<'a, const ORDER: usize> {
     sites: &'a [Site],
     weights: &'a mut [f64],
 }
 
-impl<const ORDER: usize, const WIDTH: usize> Kernel for Weigh<'_, ORDER, WIDTH> {
+impl<const ORDER: usize> Kernel for Weigh<'_, ORDER> {
     fn plain(self) {
         self.simd(Scalar::new());
     }
 
     #[inline(always)]
     fn simd<S: Simd>(self, _: S) {
-        for (site, weights) in self.sites.iter().zip(self.weights.as_chunks_mut::<WIDTH>().0.as_chunks_mut::<3>().0) {
+        let width = ORDER.next_multiple_of(4);
+        for (site, weights) in self.sites.iter().zip(self.weights.chunks_exact_mut(3 * width)) {
             let [values, _] = splines::<ORDER>(site);
-            for (axis, weights) in weights.iter_mut().enumerate() {
-                *weights = [0.0; WIDTH];
-                weights.iter_mut().zip(&values).for_each(|(weight, value)| *weight = value[axis]);
+            for axis in 0..3 {
+                for point in 0..width {
+                    weights[axis * width + point] = if point < ORDER { values[point][axis] } else { 0.0 };
+                }
             }
         }
     }
 }
 
-struct Interpolate<'a, const ORDER: usize, const WIDTH: usize> {
+struct Interpolate<'a, const ORDER: usize> {
     mesh: Mesh,
     values: &'a [f64],
     sites: &'a [Site],
     samples: &'a mut [Sample],
 }
 
-impl<const ORDER: usize, const WIDTH: usize> Kernel for Interpolate<'_, ORDER, WIDTH> {
+impl<const ORDER: usize> Kernel for Interpolate<'_, ORDER> {
     fn plain(self) {
         self.simd(Scalar::new());
     }
 
     #[inline(always)]
-    fn simd<S: Simd>(self, _: S) {
+    fn simd<S: Simd>(self, simd: S) {
         let Self { mesh, values, sites, samples } = self;
-        let (stride, size) = (mesh.row(), mesh.plane());
+        let (stride, size, zero) = (mesh.row(), mesh.plane(), Vector::<S, f64>::zero(simd));
+        let (lanes, registers) = (Vector::<S, f64>::LANES, ORDER.div_ceil(Vector::<S, f64>::LANES));
         for (site, sample) in sites.iter().zip(samples) {
             let [weights, slopes] = splines::<ORDER>(site);
+            let mut rows = [site.corner[1] as usize * stride + site.corner[2] as usize; ORDER];
+            (1..ORDER).for_each(|row| rows[row] = wrapped(rows[row - 1] + stride, size));
             // For each column: the value, and its derivatives along the first two axes.
-            let (mut sums, mut start) = ([[0.0; WIDTH]; 3], site.corner[0] as usize * size);
+            let (mut sums, mut start) = ([[zero; ORDER]; 3], site.corner[0] as usize * size);
             for (weight, slope) in weights.iter().zip(&slopes) {
-                let (plane, [mut level, mut rise]) = (&values[start..start + size], [[0.0; WIDTH]; 2]);
-                let mut at = site.corner[1] as usize * stride + site.corner[2] as usize;
-                for (weight, slope) in weights.iter().zip(&slopes) {
-                    for (column, value) in plane[at..at + WIDTH].iter().enumerate() {
-                        level[column] += weight[1] * value;
-                        rise[column] += slope[1] * value;
+                let (plane, [mut level, mut rise]) = (&values[start..start + size], [[zero; ORDER]; 2]);
+                for ((weight, slope), &at) in weights.iter().zip(&slopes).zip(&rows) {
+                    let row = &plane[at..at + registers * lanes];
+                    for register in 0..registers {
+                        let value = Vector::read(simd, &row[register * lanes..]);
+                        level[register] = value.mul_add(zero.constant(weight[1]), level[register]);
+                        rise[register] = value.mul_add(zero.constant(slope[1]), rise[register]);
                     }
-                    at = wrapped(at + stride, size);
                 }
-                for column in 0..WIDTH {
-                    sums[0][column] += weight[0] * level[column];
-                    sums[1][column] += slope[0] * level[column];
-                    sums[2][column] += weight[0] * rise[column];
+                for register in 0..registers {
+                    sums[0][register] = level[register].mul_add(zero.constant(weight[0]), sums[0][register]);
+                    sums[1][register] = level[register].mul_add(zero.constant(slope[0]), sums[1][register]);
+                    sums[2][register] = rise[register].mul_add(zero.constant(weight[0]), sums[2][register]);
                 }
                 start = wrapped(start + size, values.len());
             }
-            let mut total = [0.0; 4];
+            let (mut total, mut columns) = ([0.0; 4], [[0.0; ORDERS.end().next_multiple_of(LANES)]; 3]);
+            for register in 0..registers {
+                for (sums, columns) in sums.iter().zip(&mut columns) {
+                    sums[register].write(&mut columns[register * lanes..]);
+                }
+            }
             for column in 0..ORDER {
-                (0..3).for_each(|part| total[part] += weights[column][2] * sums[part][column]);
-                total[3] += slopes[column][2] * sums[0][column];
+                (0..3).for_each(|part| total[part] += weights[column][2] * columns[part][column]);
+                total[3] += slopes[column][2] * columns[0][column];
             }
             (0..3).for_each(|axis| total[axis + 1] *= mesh.sizes[axis] as f64);
             *sample = total;
