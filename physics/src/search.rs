@@ -4,11 +4,14 @@
 //! image that any of its atoms can reach, in plain arrays. So each atom gathers its own sums, in an order that the
 //! structure alone fixes.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Mutex;
 
 use mlipd_atoms::vector::{Vector, add, combine, dot, norm, scale, subtract};
 use mlipd_atoms::{COINCIDENT, Lattice, NeighbourError, Structure};
 
+use crate::lock;
 use crate::share::share;
 
 /// A block has at most so many atoms. Larger ones reach more images in vain, and smaller ones gather more often.
@@ -92,10 +95,15 @@ pub(crate) struct Neighbourhood {
 
 impl Search {
     pub fn new(structure: &Structure) -> Self {
+        Self::with_blocks(structure, BLOCK)
+    }
+
+    /// One whose blocks have at most `size` atoms.
+    pub fn with_blocks(structure: &Structure, size: usize) -> Self {
         let lattice = Lattice::new(structure.cell());
         let wrapped = structure.positions().iter().map(|&position| lattice.wrap(position).0);
         let (mut points, mut nodes): (Vec<_>, _) = (wrapped.zip(0..).collect(), Vec::new());
-        split(&mut points, 0, &mut nodes);
+        split(&mut points, 0, size, &mut nodes);
         let blocks = (0..nodes.len()).filter(|&index| nodes[index].end == index + 1).collect();
         let (positions, order) = points.into_iter().unzip();
         Self { lattice, order, positions, nodes, blocks }
@@ -164,6 +172,36 @@ impl Search {
         by_atom
     }
 
+    /// Each atom's place, if they are counted block after block.
+    pub fn places(&self) -> Vec<u32> {
+        let mut places = vec![0; self.order.len()];
+        (0..).zip(&self.order).for_each(|(place, &atom)| places[atom as usize] = place);
+        places
+    }
+
+    /// Calls `work` for each block, and `merge` with the results in the order of the blocks, whichever ends first.
+    pub fn scatter<W: Default + Send, R: Send>(
+        &self,
+        cutoff: f64,
+        threads: usize,
+        work: impl Fn(&mut W, &Neighbourhood) -> R + Sync,
+        merge: impl FnMut(R) + Send,
+    ) {
+        let mut workers: Vec<(W, Neighbourhood)> =
+            (0..threads.clamp(1, self.blocks.len())).map(|_| Default::default()).collect();
+        let queue = Mutex::new((0, BTreeMap::new(), merge));
+        share(&mut workers, self.blocks.iter().enumerate(), |(scratch, near), (turn, &block)| {
+            self.gather(&self.nodes[block], cutoff, near);
+            let result = work(scratch, near);
+            let (next, waiting, merge) = &mut *lock(&queue);
+            waiting.insert(turn, result);
+            while let Some(result) = waiting.remove(next) {
+                merge(result);
+                *next += 1;
+            }
+        });
+    }
+
     fn gather(&self, block: &Node, cutoff: f64, near: &mut Neighbourhood) {
         let middle = scale(add(block.bounds.low, block.bounds.high), 0.5);
         near.limit = (cutoff - MARGIN).powi(2);
@@ -214,20 +252,20 @@ impl Search {
 }
 
 /// Halves some points across their longest side until they are blocks. The first has the place `start`.
-fn split(points: &mut [(Vector, u32)], start: usize, nodes: &mut Vec<Node>) {
+fn split(points: &mut [(Vector, u32)], start: usize, size: usize, nodes: &mut Vec<Node>) {
     let (index, bounds) = (nodes.len(), Bounds::of(points.iter().map(|point| point.0)));
     nodes.push(Node { bounds, places: start..start + points.len(), end: 0 });
     let sides = subtract(bounds.high, bounds.low);
     let axis = (0..3).max_by(|&a, &b| sides[a].total_cmp(&sides[b])).unwrap_or(0);
-    if points.len() > BLOCK || sides[axis] > WIDEST {
-        let cut = match points.len().div_ceil(BLOCK) {
+    if points.len() > size || sides[axis] > WIDEST {
+        let cut = match points.len().div_ceil(size) {
             1 => points.iter().filter(|point| point.0[axis] < bounds.low[axis] + 0.5 * sides[axis]).count(),
             blocks => points.len() * (blocks / 2) / blocks,
         };
         points.select_nth_unstable_by(cut, |a, b| a.0[axis].total_cmp(&b.0[axis]));
         let (first, second) = points.split_at_mut(cut);
-        split(first, start, nodes);
-        split(second, start + cut, nodes);
+        split(first, start, size, nodes);
+        split(second, start + cut, size, nodes);
     }
     nodes[index].end = nodes.len();
 }

@@ -10,6 +10,7 @@ mod activation;
 mod buffer;
 mod convolution;
 pub mod descriptor;
+pub mod dispersion;
 mod edges;
 pub mod elementwise;
 pub mod ensemble;

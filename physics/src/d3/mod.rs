@@ -1,57 +1,143 @@
-//! Grimme's DFT-D3 dispersion correction.
+//! Grimme's DFT-D3 dispersion correction (Grimme, Antony, Ehrlich and Krieg, J. Chem. Phys. 132, 154104, 2010).
+//!
+//! One pass gives the coordination numbers, which fix each pair's C₆. The next gives the energy, with its derivatives by
+//! the positions and by those numbers, and the last turns the latter into forces too.
 
+mod functionals;
+mod images;
+mod pairs;
+mod settings;
+mod tables;
+mod triples;
+
+use std::collections::BTreeMap;
+
+use mlipd_atoms::{Array, COINCIDENT, Output, Prediction, element};
+use mlipd_kernels::cpu::InstructionSet;
+use mlipd_kernels::cpu::dispersion::{Cutoff, Sums, Switch};
+
+pub use self::settings::{Damping, Settings};
+use self::tables::{ELEMENTS, TABLES, Tables, Weights};
+use crate::search::{Neighbourhood, Search};
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
 
-/// How the correction fades at short distances.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub enum Damping {
-    /// Becke and Johnson's, to a finite value.
-    #[default]
-    BeckeJohnson,
-    /// Chai and Head-Gordon's, to zero.
-    Zero,
-}
+/// In Å. Forces that are to be differenced fade over this width at a sharp cutoff. A switch of the energy would add its
+/// own curvature, which grows as it narrows.
+const FADING: f64 = 0.3;
 
-/// What a caller says, not yet checked. Parameters are in atomic units, as they are published, and cutoffs in Å.
-#[derive(Debug, Clone, PartialEq, Default)]
-#[allow(missing_docs)]
-pub struct Settings {
-    /// Empty if the parameters are given. Those given beside it replace the functional's.
-    pub functional: String,
-    pub damping: Damping,
-    pub s6: Option<f64>,
-    pub s8: Option<f64>,
-    pub a1: Option<f64>,
-    pub a2: Option<f64>,
-    pub rs6: Option<f64>,
-    pub rs8: Option<f64>,
-    pub alpha: Option<f64>,
-    pub three_body: bool,
-    pub s9: Option<f64>,
-    pub cutoff: Option<f64>,
-    pub coordination_cutoff: Option<f64>,
-    pub three_body_cutoff: Option<f64>,
-    /// The width, inside each cutoff, over which what it cuts goes smoothly to zero.
-    pub smoothing: f64,
-}
+/// What a pair takes, for its energy and for its count with that count's gradient.
+const PAIR_NANOSECONDS: [f64; 2] = [3.0, 8.0];
+/// An atom takes as long as if it had so many more neighbours, and a structure as if it had so many more atoms.
+const OVERHEADS: [f64; 2] = [300.0, 8.0];
+const ATOM_BYTES: f64 = 640.0;
 
 /// The term.
 #[derive(Debug, Clone)]
-pub struct D3 {}
+pub struct D3 {
+    damping: Damping,
+    /// s6 and s8.
+    scales: [f64; 2],
+    /// a1 and a2, or rs6 and rs8.
+    radii: [f64; 2],
+    alpha: f64,
+    cutoff: f64,
+    coordination_cutoff: f64,
+    three_body: Option<ThreeBody>,
+    smoothing: f64,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct ThreeBody {
+    /// s9.
+    scale: f64,
+    cutoff: f64,
+}
 
 impl D3 {
     /// Checks the settings.
-    pub fn new(_: &Settings) -> Result<Self, TermError> {
-        todo!()
+    pub fn new(settings: &Settings) -> Result<Self, TermError> {
+        settings.check()
+    }
+
+    fn cutoffs(&self) -> impl Iterator<Item = f64> {
+        [self.cutoff, self.coordination_cutoff].into_iter().chain(self.three_body.map(|term| term.cutoff))
     }
 }
 
 impl Term for D3 {
-    fn needs(&self, _: &Input, _: &dyn Fn(f64) -> f64) -> Result<Needs, TermError> {
-        todo!()
+    fn needs(&self, input: &Input, neighbours: &dyn Fn(f64) -> f64) -> Result<Needs, TermError> {
+        let numbers = input.structure.numbers();
+        if let Some(atom) = numbers.iter().position(|&number| !(1..=ELEMENTS as u32).contains(&number)) {
+            return Err(TermError::Invalid(format!(
+                "atom {atom} is {}, which D3 does not cover (it covers H-Pu)",
+                element::name(numbers[atom])
+            )));
+        }
+        let (atoms, [more_neighbours, more_atoms]) = (numbers.len() as f64, OVERHEADS);
+        let passes = [self.cutoff, self.coordination_cutoff].into_iter().zip(PAIR_NANOSECONDS);
+        let each: f64 = passes.map(|(cutoff, pair)| pair * (neighbours(cutoff) + more_neighbours.min(atoms))).sum();
+        let triples = self.three_body.map(|term| triples::needs(atoms, neighbours(term.cutoff))).unwrap_or_default();
+        Ok(Needs {
+            reach: self.cutoffs().fold(0.0, f64::max),
+            nanoseconds: (atoms + more_atoms) * each + triples.nanoseconds,
+            bytes: atoms * ATOM_BYTES + triples.bytes,
+        })
     }
 
-    fn evaluate(&self, _: &Input, _: &Context) -> Result<Vec<Part>, TermError> {
-        todo!()
+    fn evaluate(&self, input: &Input, context: &Context) -> Result<Vec<Part>, TermError> {
+        let &Context { search, isa, threads, .. } = context;
+        let job = Job { d3: self, input, tables: &TABLES, search, isa, threads };
+        let counts = job.counts();
+        let weights: Vec<Weights> =
+            (0..).zip(counts).map(|(atom, count)| job.tables.weights(job.element(atom), count)).collect();
+        let mut sums = job.pairs(&weights);
+        if let Some(term) = self.three_body {
+            job.add_triples(term, &weights, &mut sums);
+        }
+        let gradients = job.count_gradients(&sums);
+        sums.iter_mut().zip(gradients).for_each(|(sums, gradient)| *sums += gradient);
+        Ok(vec![Part { name: "d3", prediction: prediction(input, &sums) }])
+    }
+}
+
+/// The term at work on one structure.
+struct Job<'a> {
+    d3: &'a D3,
+    input: &'a Input<'a>,
+    tables: &'a Tables,
+    search: &'a Search,
+    isa: InstructionSet,
+    threads: usize,
+}
+
+impl Job<'_> {
+    /// As the tables count them.
+    fn element(&self, atom: u32) -> usize {
+        self.input.structure.numbers()[atom as usize] as usize - 1
+    }
+
+    /// For a neighbourhood that reaches to `end`.
+    fn cutoff(&self, end: f64, near: &Neighbourhood) -> Cutoff {
+        let switch = match self.d3.smoothing {
+            0.0 => self.input.differenced.then_some(Switch { end, width: FADING, exerts: false }),
+            width => Some(Switch { end, width, exerts: true }),
+        };
+        Cutoff { least: COINCIDENT * COINCIDENT, limit: near.limit, switch }
+    }
+}
+
+fn prediction(input: &Input, sums: &[Sums]) -> Prediction {
+    let (mut total, mut arrays, volume) = (Sums::default(), BTreeMap::new(), input.structure.cell().volume());
+    sums.iter().for_each(|&sums| total += sums);
+    if let Some(volume) = volume.filter(|_| input.outputs.has(Output::Stresses)) {
+        let values = sums.iter().flat_map(|sums| sums.virial.map(|virial| virial / volume)).collect();
+        arrays.insert(Output::Stresses, Array::new(&[sums.len(), 6], values));
+    }
+    Prediction {
+        energy: total.energy,
+        energies: sums.iter().map(|sums| sums.energy).collect(),
+        forces: sums.iter().map(|sums| sums.force).collect(),
+        stress: volume.map(|volume| total.virial.map(|virial| virial / volume)),
+        arrays,
     }
 }
