@@ -24,19 +24,19 @@ def torch_dftd(functional: str, _: str, cutoff: float, coordination_cutoff: floa
 
 
 class TorchPme(Calculator):
-    """With vesin's list of each pair once."""
+    """Its P3M, which is faster than its PME at equal error, with vesin's list of each pair once."""
 
     implemented_properties = ["energy", "forces", "stress"]  # noqa: RUF012
 
-    def __init__(self, _: str, dtype: str, cutoff: float, **settings: Any) -> None:
+    def __init__(self, _: str, dtype: str, cutoff: float, smearing: float, mesh_spacing: float) -> None:
         import torch
         import torchpme
         from vesin import NeighborList
 
         super().__init__()
         self.search, self.dtype = NeighborList(cutoff=cutoff, full_list=False), getattr(torch, dtype)
-        potential = torchpme.CoulombPotential(smearing=settings.pop("smearing"))
-        self.pme = getattr(torchpme, settings.pop("kind"))(potential, **settings).to(self.dtype)
+        potential = torchpme.CoulombPotential(smearing=smearing)
+        self.pme = torchpme.P3MCalculator(potential, mesh_spacing, interpolation_nodes=5).to(self.dtype)
 
     def calculate(self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = None) -> None:
         import torch

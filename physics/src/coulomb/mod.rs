@@ -21,7 +21,7 @@ use mlipd_atoms::{Array, Output, Prediction};
 use mlipd_kernels::cpu::electrostatics::{Field, Screened, Shift};
 
 use self::plan::Plan;
-pub use self::pme::release;
+pub(crate) use self::pme::release;
 pub use self::settings::{Method, Settings};
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
 

@@ -85,7 +85,7 @@ impl Plan {
         if let Some(accuracy) = settings.accuracy.filter(|&accuracy| plan.error > accuracy) {
             return Err(TermError::Invalid(format!(
                 "the Coulomb term's fixed settings reach an accuracy of about {:.1e} for this structure, and not the \
-                 {accuracy:e} asked for; leave out `accuracy`, or some of `cutoff`, `alpha`, `mesh` and `mesh_spacing`",
+                 {accuracy:e} asked for; leave out `accuracy`, or some of `cutoff`, `alpha` and the mesh",
                 plan.error
             )));
         }
@@ -197,7 +197,7 @@ impl<'a> Problem<'a> {
         Plan { alpha, cutoff, smooth, frame, slab: self.slab, error: smooth.error + tail.error(cutoff), nanoseconds }
     }
 
-    /// The quickest mesh within the `allowed` error, or else the best. `mesh` is the caller's.
+    /// The quickest mesh within the `allowed` error, or else the best. `mesh_dimensions` is the caller's.
     fn mesh(&self, alpha: f64, (frame, lengths): (&Frame, [f64; 3]), mesh: Option<[f64; 3]>, allowed: f64) -> Smooth {
         let faces = self.matter.faces(alpha);
         let aliasing = self.matter.aliasing(alpha, lengths, frame.reciprocal.map(|row| 1.0 / norm(row)));

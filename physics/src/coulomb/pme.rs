@@ -23,11 +23,11 @@ const LINES_A_TASK: usize = 16;
 
 /// Memory that earlier calls have left, with its length, since fresh pages take as long as the transforms.
 static SPARE: Mutex<Vec<(usize, Buffer<f64>)>> = Mutex::new(Vec::new());
-const MAX_SPARE_BYTES: usize = 256 << 20;
+const MAX_SPARE_BYTES: usize = 64 << 20;
 const MAX_SPARE_BUFFERS: usize = 64;
 
-/// Frees the meshes that are kept from call to call, which take up to 256 MB in all.
-pub fn release() {
+/// Frees the meshes that are kept from call to call.
+pub(crate) fn release() {
     lock(&SPARE).clear();
 }
 

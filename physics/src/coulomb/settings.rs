@@ -47,7 +47,7 @@ impl Settings {
             ("alpha", self.alpha.is_some()),
             ("accuracy", self.accuracy.is_some()),
             ("mesh_spacing", self.mesh_spacing.is_some()),
-            ("mesh", self.mesh.is_some()),
+            ("mesh_dimensions", self.mesh.is_some()),
             ("spline_order", self.spline_order.is_some()),
         ];
         // Each method reads the first so many.
@@ -62,10 +62,10 @@ impl Settings {
         within("spline_order", self.spline_order, *ORDERS.start() as u32..=*ORDERS.end() as u32, "")?;
         match self.mesh {
             Some(_) if self.mesh_spacing.is_some() => {
-                Err("the Coulomb term has both `mesh` and `mesh_spacing`; give one of them".into())
+                Err("the Coulomb term has both `mesh_dimensions` and `mesh_spacing`; give one of them".into())
             }
             Some(mesh) if mesh.iter().any(|size| !(1..=MAX_MESH).contains(size)) => {
-                Err(format!("the Coulomb term's `mesh` is {mesh:?}; each size must be from 1 to {MAX_MESH}"))
+                Err(format!("the Coulomb term's `mesh_dimensions` is {mesh:?}; each size must be from 1 to {MAX_MESH}"))
             }
             _ => Ok(()),
         }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use mlipd_atoms::vector::{add, subtract};
 use mlipd_atoms::{Lattice, Output, Outputs, Prediction, Structure, System, mean_neighbours};
-use mlipd_kernels::cpu::InstructionSet;
+use mlipd_kernels::cpu::{InstructionSet, return_free_memory};
 
 pub(crate) use self::term::{Context, Input, Term};
 pub use self::term::{Needs, Part, PointCharges, TermError};
-use crate::coulomb::Coulomb;
+use crate::coulomb::{self, Coulomb};
 use crate::d3::D3;
 use crate::emle::Emle;
 use crate::search::Search;
@@ -46,6 +46,12 @@ pub struct Means {
     /// Of one core.
     pub nanoseconds: f64,
     pub bytes: f64,
+}
+
+/// Frees the working memory that terms keep from call to call.
+pub fn release() {
+    coulomb::release();
+    return_free_memory();
 }
 
 impl Terms {

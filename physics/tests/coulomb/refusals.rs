@@ -28,7 +28,7 @@ fn bad_settings_are_named() {
         (Method::Pme, Settings { spline_order: Some(2), ..none() }, "from 3 to 12"),
         (Method::Pme, Settings { mesh: Some([8, 0, 8]), ..none() }, "[8, 0, 8]"),
         (Method::Pme, Settings { mesh: Some([8; 3]), mesh_spacing: Some(1.0), ..none() }, "both"),
-        (Method::Ewald, Settings { mesh: Some([8; 3]), ..none() }, "\"ewald\" does not read `mesh`"),
+        (Method::Ewald, Settings { mesh: Some([8; 3]), ..none() }, "\"ewald\" does not read `mesh_dimensions`"),
         (Method::Dsf, accuracy(1e-6), "\"dsf\" does not read `accuracy`"),
         (Method::Direct, Settings { cutoff: Some(9.0), ..none() }, "\"direct\" does not read `cutoff`"),
         (Method::Ewald, Settings { cutoff: Some(5.0), alpha: Some(0.3), ..accuracy(1e-6) }, "reach an accuracy"),

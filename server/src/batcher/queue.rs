@@ -184,6 +184,7 @@ impl Seat {
         }
         if !self.wait(Some(start + IDLE), any)? {
             potential.release();
+            mlipd_physics::terms::release();
             self.wait(None, any)?;
         }
         Some(())
