@@ -19,7 +19,7 @@ from test_contract import assert_close
 import mlipd
 from mlipd import D3, EMLE, Coulomb
 
-SMALL = FIXTURES / "emle/compressed.mat"
+SMALL = FIXTURES / "emle/tiny-compressed.mat"
 REAL = SHARED / "data/ani/emle"
 METHODS = ["electrostatic", "nonpol", "mechanical", "mm"]
 

@@ -12,8 +12,9 @@ use mlipd_atoms::vector::{add, scale};
 use mlipd_atoms::{Output, Prediction};
 use mlipd_kernels::cpu::InstructionSet;
 use mlipd_kernels::cpu::electrostatics::VOIGT;
-use mlipd_physics::coulomb::{Method, Settings, release};
+use mlipd_physics::coulomb::{Method, Settings};
 use mlipd_physics::terms::Means;
+use mlipd_physics::terms::release;
 use serde_json::{Value, from_value};
 
 use self::coulomb::case::{COULOMB, Case, SKEWED, SLAB, accuracy, cuboid, means};
