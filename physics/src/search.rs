@@ -26,7 +26,7 @@ const LANES: usize = 8;
 /// In Å. A crystal's pairs can lie exactly at the cutoff, where rounding would count them from one end alone.
 const MARGIN: f64 = 1e-9;
 
-/// The blocks that [`Search::neighbours`] looks at.
+/// The most atoms that [`Search::neighbours`] looks at.
 const SAMPLES: usize = 32;
 
 /// A thread is worth waking for about so many pairs.
@@ -90,6 +90,8 @@ pub(crate) struct Neighbourhood {
     pub coordinates: [Vec<f64>; 3],
     /// The atom of each image, and atom 0 for the padding.
     pub sources: Vec<u32>,
+    /// How many there are before the padding.
+    pub images: usize,
     pub limit: f64,
 }
 
@@ -104,7 +106,13 @@ impl Search {
         let wrapped = structure.positions().iter().map(|&position| lattice.wrap(position).0);
         let (mut points, mut nodes): (Vec<_>, _) = (wrapped.zip(0..).collect(), Vec::new());
         split(&mut points, 0, size, &mut nodes);
-        let blocks = (0..nodes.len()).filter(|&index| nodes[index].end == index + 1).collect();
+        let blocks: Vec<usize> = (0..nodes.len()).filter(|&index| nodes[index].end == index + 1).collect();
+        // Images that share a register then lie close together, and are often beyond a cutoff together.
+        let mut parts = Vec::new();
+        for &block in &blocks {
+            parts.clear();
+            split(&mut points[nodes[block].places.clone()], 0, LANES / 2, &mut parts);
+        }
         let (positions, order) = points.into_iter().unzip();
         Self { lattice, order, positions, nodes, blocks }
     }
@@ -138,10 +146,14 @@ impl Search {
 
     /// The mean number of images that an atom has within the cutoff, counted for a sample of the atoms.
     pub fn neighbours(&self, cutoff: f64) -> f64 {
-        let (step, mut count) = (self.order.len().div_ceil(SAMPLES).max(BLOCK), 0usize);
-        let samples = self.positions.iter().step_by(step);
+        let (step, mut count) = (self.order.len().div_ceil(SAMPLES).max(4 * BLOCK), 0usize);
+        let samples = self.positions[(step.min(self.order.len()) - 1) / 2..].iter().step_by(step);
         for &position in samples.clone() {
-            self.visit(&[position], cutoff, |_, _| count += 1);
+            self.visit(&[position], cutoff, 0, |places, translation| {
+                let centre = subtract(position, translation);
+                let vectors = self.positions[places].iter().map(|&other| subtract(other, centre));
+                count += vectors.filter(|&vector| dot(vector, vector) < cutoff * cutoff).count();
+            });
         }
         (count as f64 / samples.len() as f64 - 1.0).max(0.0)
     }
@@ -156,20 +168,29 @@ impl Search {
         work: impl Fn(&mut W, &Neighbourhood, &mut [R]) + Sync,
     ) -> Vec<R> {
         let atoms = self.order.len();
-        let pairs = atoms as f64 * atoms.min(4 * BLOCK) as f64 * Self::translations(&self.lattice, cutoff) / 2.0;
-        let threads = threads.min(self.blocks.len()).min((pairs / PAIRS_A_THREAD) as usize).max(1);
-        let mut workers: Vec<(W, Neighbourhood)> = (0..threads).map(|_| Default::default()).collect();
+        let mut workers: Vec<(W, Neighbourhood)> = self.workers(self.threads(cutoff, threads));
         let mut results = vec![R::default(); atoms];
         let mut rest = &mut results[..];
         let tasks = self.blocks.iter().map(|&block| &self.nodes[block]);
         let tasks = tasks.map_while(|block| Some((block, rest.split_off_mut(..block.places.len())?)));
         share(&mut workers, tasks, |(scratch, near), (block, results)| {
-            self.gather(block, cutoff, near);
+            self.gather(block, cutoff, 0, near);
             work(scratch, near, results);
         });
         let mut by_atom = vec![R::default(); atoms];
         self.order.iter().zip(results).for_each(|(&atom, result)| by_atom[atom as usize] = result);
         by_atom
+    }
+
+    /// How many of some threads are worth waking for a sum over pairs.
+    pub fn threads(&self, cutoff: f64, threads: usize) -> usize {
+        let atoms = self.order.len();
+        let pairs = atoms as f64 * atoms.min(4 * BLOCK) as f64 * Self::translations(&self.lattice, cutoff) / 2.0;
+        threads.min((pairs / PAIRS_A_THREAD) as usize)
+    }
+
+    fn workers<W: Default>(&self, threads: usize) -> Vec<W> {
+        (0..threads.clamp(1, self.blocks.len())).map(|_| W::default()).collect()
     }
 
     /// Each atom's place, if they are counted block after block.
@@ -180,6 +201,8 @@ impl Search {
     }
 
     /// Calls `work` for each block, and `merge` with the results in the order of the blocks, whichever ends first.
+    ///
+    /// A neighbourhood has only the images of its own block and of later ones. So a pair of two blocks comes once.
     pub fn scatter<W: Default + Send, R: Send>(
         &self,
         cutoff: f64,
@@ -187,11 +210,10 @@ impl Search {
         work: impl Fn(&mut W, &Neighbourhood) -> R + Sync,
         merge: impl FnMut(R) + Send,
     ) {
-        let mut workers: Vec<(W, Neighbourhood)> =
-            (0..threads.clamp(1, self.blocks.len())).map(|_| Default::default()).collect();
+        let mut workers: Vec<(W, Neighbourhood)> = self.workers(threads);
         let queue = Mutex::new((0, BTreeMap::new(), merge));
         share(&mut workers, self.blocks.iter().enumerate(), |(scratch, near), (turn, &block)| {
-            self.gather(&self.nodes[block], cutoff, near);
+            self.gather(&self.nodes[block], cutoff, self.nodes[block].places.start, near);
             let result = work(scratch, near);
             let (next, waiting, merge) = &mut *lock(&queue);
             waiting.insert(turn, result);
@@ -202,28 +224,44 @@ impl Search {
         });
     }
 
-    fn gather(&self, block: &Node, cutoff: f64, near: &mut Neighbourhood) {
+    /// It leaves out the blocks before the place `first`.
+    fn gather(&self, block: &Node, cutoff: f64, first: usize, near: &mut Neighbourhood) {
         let middle = scale(add(block.bounds.low, block.bounds.high), 0.5);
         near.limit = (cutoff - MARGIN).powi(2);
         near.atoms.clear();
         near.atoms.extend(&self.order[block.places.clone()]);
         near.centres.clear();
         near.centres.extend(self.positions[block.places.clone()].iter().map(|&position| subtract(position, middle)));
-        near.coordinates.iter_mut().for_each(Vec::clear);
-        near.sources.clear();
-        self.visit(&self.positions[block.places.clone()], cutoff, |place, translation| {
-            let image = add(subtract(self.positions[place], middle), translation);
-            (0..3).for_each(|axis| near.coordinates[axis].push(image[axis]));
-            near.sources.push(self.order[place]);
+        let (bounds, mut length) = (block.bounds.moved(scale(middle, -1.0)), 0);
+        let Neighbourhood { coordinates: [xs, ys, zs], sources, .. } = near;
+        self.visit(&self.positions[block.places.clone()], cutoff, first, |places, translation| {
+            let room = length..length + places.len();
+            if sources.len() < room.end {
+                [&mut *xs, ys, zs].into_iter().for_each(|along| along.resize(room.end, 0.0));
+                sources.resize(room.end, 0);
+            }
+            let [xs, ys, zs] = [&mut xs[room.clone()], &mut ys[room.clone()], &mut zs[room.clone()]];
+            let (sources, mut kept) = (&mut sources[room], 0);
+            for (&position, &atom) in self.positions[places.clone()].iter().zip(&self.order[places]) {
+                let image = add(subtract(position, middle), translation);
+                // The next overwrites one that is too far. A branch would be hard to predict.
+                ([xs[kept], ys[kept], zs[kept]], sources[kept]) = (image, atom);
+                kept += usize::from(bounds.gap(&Bounds { low: image, high: image }) < cutoff * cutoff);
+            }
+            length += kept;
         });
-        let (length, corner) = (near.sources.len().next_multiple_of(LANES), subtract(block.bounds.high, middle));
-        (0..3).for_each(|axis| near.coordinates[axis].resize(length, corner[axis] + cutoff + 1.0));
-        near.sources.resize(length, 0);
+        for (along, corner) in near.coordinates.iter_mut().zip(bounds.high) {
+            along.truncate(length);
+            along.resize(length.next_multiple_of(LANES), corner + cutoff + 1.0);
+        }
+        near.sources.truncate(length);
+        near.sources.resize(length.next_multiple_of(LANES), 0);
+        near.images = length;
     }
 
-    /// Calls `found` with the place and the translation of each image within the cutoff of some points, and of
-    /// others within the cutoff of their box.
-    fn visit(&self, points: &[Vector], cutoff: f64, mut found: impl FnMut(usize, Vector)) {
+    /// Calls `found` with the places and the translation of each image of a block that some points may reach, from the
+    /// place `start` on.
+    fn visit(&self, points: &[Vector], cutoff: f64, start: usize, mut found: impl FnMut(Range<usize>, Vector)) {
         let bounds = Bounds::of(points.iter().copied());
         let Bounds { low, high } = Bounds::of(points.iter().map(|&at| self.lattice.reciprocal.map(|row| dot(row, at))));
         let steps = |axis: usize| {
@@ -236,13 +274,9 @@ impl Search {
                 let translation = combine([a, b, c].map(|step| step as f64), &self.lattice.vectors);
                 let (bounds, mut index) = (bounds.moved(scale(translation, -1.0)), 0);
                 while let Some(node) = self.nodes.get(index) {
-                    let reached = bounds.gap(&node.bounds) < limit;
+                    let reached = node.places.end > start && bounds.gap(&node.bounds) < limit;
                     if reached && node.end == index + 1 {
-                        for (place, &point) in node.places.clone().zip(&self.positions[node.places.clone()]) {
-                            if bounds.gap(&Bounds { low: point, high: point }) < limit {
-                                found(place, translation);
-                            }
-                        }
+                        found(node.places.clone(), translation);
                     }
                     index = if reached { index + 1 } else { node.end };
                 }

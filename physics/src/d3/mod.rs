@@ -11,6 +11,7 @@ mod tables;
 mod triples;
 
 use std::collections::BTreeMap;
+use std::ops::AddAssign;
 
 use mlipd_atoms::{Array, COINCIDENT, Output, Prediction, element};
 use mlipd_kernels::cpu::InstructionSet;
@@ -86,17 +87,15 @@ impl Term for D3 {
 
     fn evaluate(&self, input: &Input, context: &Context) -> Result<Vec<Part>, TermError> {
         let &Context { search, isa, threads, .. } = context;
-        let job = Job { d3: self, input, tables: &TABLES, search, isa, threads };
-        let counts = job.counts();
+        let job = Job { d3: self, input, tables: &TABLES, search, places: search.places(), isa, threads };
         let weights: Vec<Weights> =
-            (0..).zip(counts).map(|(atom, count)| job.tables.weights(job.element(atom), count)).collect();
-        let mut sums = job.pairs(&weights);
+            (0..).zip(job.counts().atoms).map(|(atom, count)| job.tables.weights(job.element(atom), count)).collect();
+        let mut totals = job.pairs(&weights);
         if let Some(term) = self.three_body {
-            job.add_triples(term, &weights, &mut sums);
+            totals.add(job.triples(term, &weights));
         }
-        let gradients = job.count_gradients(&sums);
-        sums.iter_mut().zip(gradients).for_each(|(sums, gradient)| *sums += gradient);
-        Ok(vec![Part { name: "d3", prediction: prediction(input, &sums) }])
+        totals.add(job.count_gradients(&totals.atoms));
+        Ok(vec![Part { name: "d3", prediction: prediction(input, totals) }])
     }
 }
 
@@ -106,6 +105,8 @@ struct Job<'a> {
     input: &'a Input<'a>,
     tables: &'a Tables,
     search: &'a Search,
+    /// Each atom's, in the search's order.
+    places: Vec<u32>,
     isa: InstructionSet,
     threads: usize,
 }
@@ -126,18 +127,40 @@ impl Job<'_> {
     }
 }
 
-fn prediction(input: &Input, sums: &[Sums]) -> Prediction {
-    let (mut total, mut arrays, volume) = (Sums::default(), BTreeMap::new(), input.structure.cell().volume());
-    sums.iter().for_each(|&sums| total += sums);
+/// The sums of a pass.
+struct Totals<R> {
+    /// Their virials are complete only if those were asked for.
+    atoms: Vec<R>,
+    /// Of all atoms, for what is the same at both ends of a pair: the energy and the virial.
+    whole: R,
+}
+
+impl<R: AddAssign + Default + Copy> Totals<R> {
+    fn new(atoms: usize) -> Self {
+        Self { atoms: vec![R::default(); atoms], whole: R::default() }
+    }
+
+    fn add_shares(&mut self, shares: impl IntoIterator<Item = (u32, R)>) {
+        shares.into_iter().for_each(|(atom, share)| self.atoms[atom as usize] += share);
+    }
+
+    fn add(&mut self, other: Self) {
+        self.add_shares((0..).zip(other.atoms));
+        self.whole += other.whole;
+    }
+}
+
+fn prediction(input: &Input, Totals { atoms: sums, whole }: Totals<Sums>) -> Prediction {
+    let (mut arrays, volume) = (BTreeMap::new(), input.structure.cell().volume());
     if let Some(volume) = volume.filter(|_| input.outputs.has(Output::Stresses)) {
         let values = sums.iter().flat_map(|sums| sums.virial.map(|virial| virial / volume)).collect();
         arrays.insert(Output::Stresses, Array::new(&[sums.len(), 6], values));
     }
     Prediction {
-        energy: total.energy,
+        energy: whole.energy,
         energies: sums.iter().map(|sums| sums.energy).collect(),
         forces: sums.iter().map(|sums| sums.force).collect(),
-        stress: volume.map(|volume| total.virial.map(|virial| virial / volume)),
+        stress: volume.map(|volume| whole.virial.map(|virial| virial / volume)),
         arrays,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use mlipd_kernels::cpu::dispersion::{Coefficient, REFERENCES};
+use mlipd_kernels::cpu::dispersion::{Coefficient, REFERENCES, VALUES};
 
 /// In Å and eV. These are CODATA 2014's, with which ASE converts the results of simple-dftd3.
 pub(super) const BOHR: f64 = 0.529_177_210_563_841_1;
@@ -35,8 +35,16 @@ struct Element {
 /// How much of each of its element's references an atom has, and the derivatives by its coordination number.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Weights {
-    pub values: [f64; REFERENCES],
-    pub slopes: [f64; REFERENCES],
+    values: [f64; REFERENCES],
+    slopes: [f64; REFERENCES],
+}
+
+impl Weights {
+    /// As a tile has them.
+    #[inline]
+    pub fn interleaved(&self) -> [f64; VALUES] {
+        std::array::from_fn(|index| [&self.values, &self.slopes][index % 2][index / 2 + 1])
+    }
 }
 
 impl Tables {

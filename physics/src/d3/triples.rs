@@ -2,17 +2,16 @@
 //!
 //! A few close atoms go together, so that they share the work on the side that faces them.
 
-use std::array;
 use std::cmp::Ordering;
 use std::ops::Range;
 
 use mlipd_atoms::Lattice;
 use mlipd_atoms::vector::{Vector, dot, subtract};
-use mlipd_kernels::cpu::dispersion::{Fan, Side, Sums, TileSums, WEIGHTS, WIDTH, close};
+use mlipd_kernels::cpu::dispersion::{Fan, RUN, Side, Sums, TileSums, VALUES, WIDTH, close};
 
-use super::images::{Images, RUN};
+use super::images::{Images, Shares};
 use super::tables::{HARTREE, Weights};
-use super::{Job, ThreeBody};
+use super::{Job, ThreeBody, Totals};
 use crate::search::{Neighbourhood, Search};
 use crate::terms::Needs;
 
@@ -42,12 +41,13 @@ pub(super) fn needs(atoms: f64, neighbours: f64) -> Needs {
 
 #[derive(Default)]
 struct Scratch {
-    images: Images<{ 2 * WEIGHTS }>,
+    images: Images<VALUES>,
     /// For each atom of the group, one for each tile.
     sides: Vec<Side>,
     /// From one image to a run of the others.
     across: Vec<Side>,
     sums: Vec<TileSums>,
+    shares: Shares<Sums>,
 }
 
 struct Triples<'a> {
@@ -60,7 +60,7 @@ struct Triples<'a> {
 }
 
 impl Job<'_> {
-    pub(super) fn add_triples(&self, term: ThreeBody, weights: &[Weights], sums: &mut [Sums]) {
+    pub(super) fn triples(&self, term: ThreeBody, weights: &[Weights]) -> Totals<Sums> {
         let (structure, atoms) = (self.input.structure, weights.len());
         let lattice = Lattice::new(structure.cell());
         let (group, threads) = match lattice.dimensions {
@@ -69,26 +69,25 @@ impl Job<'_> {
         };
         let search = Search::with_blocks(structure, group);
         let triples = Triples { job: self, term, weights, lattice, places: search.places() };
+        let mut totals = Totals::new(atoms);
         search.scatter(
             term.cutoff,
             threads,
             |scratch, near| triples.of_group(scratch, near),
-            |shares| shares.into_iter().for_each(|(atom, share)| sums[atom as usize] += share),
+            |shares| totals.add_shares(shares),
         );
+        totals.atoms.iter().for_each(|&sums| totals.whole += sums);
+        totals
     }
 }
 
 impl Triples<'_> {
     /// The shares that atoms have of a group's triangles.
     fn of_group(&self, scratch: &mut Scratch, near: &Neighbourhood) -> Vec<(u32, Sums)> {
-        let (Scratch { images, sides, across, sums }, job) = (scratch, self.job);
-        let first = self.places[near.atoms[0] as usize];
-        images.fill(job, near, |atom| {
-            let Weights { values, slopes } = &self.weights[atom as usize];
-            let value = |index: usize| if index < WEIGHTS { values } else { slopes }[index % WEIGHTS + 1];
-            (self.places[atom as usize] >= first).then(|| array::from_fn(value))
-        });
+        let (Scratch { images, sides, across, sums, shares }, job) = (scratch, self.job);
+        images.fill(job, near, |_| true, |atom| self.weights[atom as usize].interleaved());
         let (Images { tiles, sources, runs }, isa) = (&*images, job.isa);
+        let tiles = &tiles[..sources.len() / WIDTH];
         let (cutoff, exponent) = (job.cutoff(self.term.cutoff, near), (job.d3.alpha + 2.0) / 6.0);
         // C₉ is the root of a product of three C₆ in atomic units alone.
         let scale = self.term.scale / HARTREE.sqrt();
@@ -117,10 +116,8 @@ impl Triples<'_> {
             }
         }
 
-        let mut shares: Vec<(u32, Sums)> = each_image().map(|(_, source)| (source, Sums::default())).collect();
         for (element, run) in runs {
-            let seconds = each_image().take_while(|&(image, _)| image < run.end * WIDTH);
-            for ((second, source), (_, share)) in seconds.zip(&mut shares) {
+            for (second, source) in each_image().take_while(|&(image, _)| image < run.end * WIDTH) {
                 let (tile, lane) = (second / WIDTH, second % WIDTH);
                 let mut reaching = sides.chunks_mut(tiles.len()).filter(|sides| sides[tile].has(lane)).peekable();
                 if reaching.peek().is_none() {
@@ -134,21 +131,18 @@ impl Triples<'_> {
                     (0..=lane).for_each(|lane| across[0].remove(lane));
                 }
                 reaching.for_each(|sides| close(isa, (scale, exponent), sides, (second, run.clone()), across));
-                *share += fan.spread(isa, across, &mut sums[run]);
+                shares.add(source, fan.spread(isa, across, &mut sums[run]));
             }
         }
 
         for ((atom, centre), sides) in group().zip(sides.chunks(tiles.len())) {
-            let mut share = Sums::default();
             for (element, run) in runs {
-                share += fan(atom, centre, *element, run).spread(isa, &sides[run.clone()], &mut sums[run.clone()]);
+                let fan = fan(atom, centre, *element, run);
+                shares.add(atom, fan.spread(isa, &sides[run.clone()], &mut sums[run.clone()]));
             }
-            shares.push((atom, share));
         }
-        each_image()
-            .zip(&mut shares)
-            .for_each(|((image, _), (_, share))| *share += sums[image / WIDTH].of(image % WIDTH));
-        shares
+        each_image().for_each(|(image, source)| shares.add(source, sums[image / WIDTH].of(image % WIDTH)));
+        shares.take()
     }
 
     /// Whether an image of `source` comes after an atom, from which it lies along a vector.

@@ -4,22 +4,19 @@ use std::f64::consts::{LN_2, LOG2_E};
 
 use pulp::Simd;
 
-use super::lanes::{Lanes, Running, Separation, Sweep, reciprocal, registers};
-use super::{Cutoff, Sums, Tile, WIDTH};
+use super::lanes::{Lanes, Running, Sweep, add_to, reciprocal, registers};
+use super::{Cutoff, Row, Run, Sums, TileSums};
 use crate::cpu::InstructionSet;
 use crate::cpu::real::Lanes as _;
 
 const STEEPNESS: f64 = 16.0;
 
-/// The tiles that go through each step together. One long chain of roots and quotients would leave the processor idle.
-const STRIP: usize = 8;
-
-/// What the points add to the origin's coordination number.
-pub fn count(isa: InstructionSet, cutoff: Cutoff, origin: [f64; 3], bond: f64, tiles: &[Tile<0>]) -> f64 {
-    Counts { cutoff, origin, bond, tiles, by_count: 0.0 }.run(isa).energy
+/// What some points add to the origin's coordination number, as it does to theirs.
+pub fn count(isa: InstructionSet, cutoff: Cutoff, origin: [f64; 3], bond: f64, run: Run<0, Row>) -> f64 {
+    Counts(Bonds { cutoff, origin, bond }, run).run(isa)
 }
 
-/// The force and the virial that come through coordination numbers.
+/// The forces and the virial that come through coordination numbers.
 ///
 /// `by_count` is the energy's derivative by the origin's, and a tile's values are those by its points'.
 pub fn count_gradient(
@@ -27,66 +24,92 @@ pub fn count_gradient(
     cutoff: Cutoff,
     (origin, by_count): ([f64; 3], f64),
     bond: f64,
-    tiles: &[Tile<1>],
+    run: Run<1, TileSums>,
 ) -> Sums {
-    Counts { cutoff, origin, bond, tiles, by_count }.run(isa)
+    Gradients(Bonds { cutoff, origin, bond }, run, by_count).run(isa)
 }
 
-/// For tiles without a value, it gives the count as the energy.
-struct Counts<'a, const N: usize> {
+#[derive(Clone, Copy)]
+struct Bonds {
     cutoff: Cutoff,
     origin: [f64; 3],
     bond: f64,
-    tiles: &'a [Tile<N>],
-    by_count: f64,
 }
 
-impl<const N: usize> Sweep for Counts<'_, N> {
+impl Bonds {
+    /// From the squares of the distances to rows for [`Self::at`].
+    #[inline(always)]
+    fn prepare<S: Simd>(self, simd: S, rows: &mut [[Row; 4]]) {
+        for [distances, inverses, factors, _] in &mut *rows {
+            for at in registers::<S>() {
+                let (counts, square) = self.cutoff.select(Lanes::read(simd, &distances[at..]));
+                let distance = square.map(f64::sqrt);
+                counts.write(&mut factors[at..]);
+                distance.write(&mut distances[at..]);
+                (distance * reciprocal(square)).write(&mut inverses[at..]);
+            }
+        }
+        for [_, inverses, _, counts] in rows {
+            for at in registers::<S>() {
+                let x = Lanes::read(simd, &inverses[at..]);
+                sigmoid(x.mul_add(x.constant(STEEPNESS * self.bond), x.constant(-STEEPNESS))).write(&mut counts[at..]);
+            }
+        }
+    }
+
+    /// The count and its slope.
+    #[inline(always)]
+    fn at<S: Simd>(self, simd: S, [distances, inverses, factors, counts]: &[Row; 4], at: usize) -> [Lanes<S>; 2] {
+        let (whole, inverse) = (Lanes::read(simd, &counts[at..]), Lanes::read(simd, &inverses[at..]));
+        let count = whole * Lanes::read(simd, &factors[at..]);
+        let cube = inverse * inverse * (inverse * whole.constant(-0.5 * STEEPNESS * self.bond));
+        let slope = count.neg_mul_add(whole, count) * cube;
+        let Some(switch) = self.cutoff.switch else { return [count, slope] };
+        let (factor, fall) = switch.at(Lanes::read(simd, &distances[at..]), inverse);
+        [count * factor, slope.mul_add(factor, count * fall)]
+    }
+}
+
+struct Counts<'a>(Bonds, Run<'a, 0, Row>);
+
+impl Sweep for Counts<'_> {
+    type Output = f64;
+
+    #[inline(always)]
+    fn sweep<S: Simd>(self, simd: S) -> f64 {
+        let (Self(bonds, Run { tiles, sums, scratch, .. }), mut own) = (self, Lanes::zero(simd));
+        let (reached, rows) = scratch.reach(simd, (bonds.origin, bonds.cutoff), tiles);
+        bonds.prepare(simd, rows);
+        for (&tile, rows) in reached.iter().zip(&*rows) {
+            for at in registers::<S>() {
+                let [count, _] = bonds.at(simd, rows, at);
+                own = own + count;
+                add_to(simd, &mut sums[tile][at..], count);
+            }
+        }
+        own.sum()
+    }
+}
+
+struct Gradients<'a>(Bonds, Run<'a, 1, TileSums>, f64);
+
+impl Sweep for Gradients<'_> {
     type Output = Sums;
 
     #[inline(always)]
-    fn sweep<S: Simd>(&mut self, simd: S) -> Sums {
-        let Self { cutoff, origin, bond, tiles, by_count } = *self;
-        let (mut sums, one) = (Running::new(simd), Lanes::splat(simd, 1.0));
-        let mut steps = [[[0.0; WIDTH]; 4]; STRIP];
-        for strip in tiles.chunks(STRIP) {
-            for (tile, [factors, distances, inverses, _]) in strip.iter().zip(&mut steps) {
-                for at in registers::<S>() {
-                    let (counts, square) = cutoff.select(Separation::new(simd, origin, tile, at).square);
-                    let distance = square.map(f64::sqrt);
-                    counts.write(&mut factors[at..]);
-                    distance.write(&mut distances[at..]);
-                    reciprocal(distance).write(&mut inverses[at..]);
-                }
-            }
-            for [_, _, inverses, counts] in &mut steps[..strip.len()] {
-                for at in registers::<S>() {
-                    let inverse = Lanes::read(simd, &inverses[at..]);
-                    let excess = inverse.mul_add(one.constant(STEEPNESS * bond), one.constant(-STEEPNESS));
-                    sigmoid(excess).write(&mut counts[at..]);
-                }
-            }
-            for (tile, [factors, distances, inverses, counts]) in strip.iter().zip(&steps) {
-                for at in registers::<S>() {
-                    let (whole, inverse) = (Lanes::read(simd, &counts[at..]), Lanes::read(simd, &inverses[at..]));
-                    let mut count = whole * Lanes::read(simd, &factors[at..]);
-                    let cube = inverse * inverse * (inverse * one.constant(-0.5 * STEEPNESS * bond));
-                    let mut slope = count * (one - whole) * cube;
-                    if let Some(switch) = cutoff.switch {
-                        let (factor, fall) = switch.at(Lanes::read(simd, &distances[at..]), inverse);
-                        (count, slope) = (count * factor, slope.mul_add(factor, count * fall));
-                    }
-                    match tile.values.first() {
-                        None => sums.energy = sums.energy + count,
-                        Some(others) => {
-                            let both = Lanes::read(simd, &others[at..]) + one.constant(by_count);
-                            sums.pull(Separation::new(simd, origin, tile, at).vector, slope * both);
-                        }
-                    }
-                }
+    fn sweep<S: Simd>(self, simd: S) -> Sums {
+        let (Self(bonds, Run { tiles, sums, virials, scratch }, by_count), mut own) = (self, Running::new(simd));
+        let (reached, rows) = scratch.reach(simd, (bonds.origin, bonds.cutoff), tiles);
+        bonds.prepare(simd, rows);
+        for (&tile, rows) in reached.iter().zip(&mut *rows) {
+            for at in registers::<S>() {
+                let [_, slope] = bonds.at(simd, rows, at);
+                let both = Lanes::read(simd, &tiles[tile].values[0][at..]) + slope.constant(by_count);
+                (slope * both).write(&mut rows[0][at..]);
             }
         }
-        sums.total(1.0)
+        own.pull_tiles(simd, bonds.origin, (reached, rows), (tiles, sums, virials));
+        own.total()
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use super::{Cutoff, REFERENCES, Row, Sums, Switch, Tile, WIDTH};
+use super::{Coefficient, Cutoff, RUN, Row, Scratch, Sums, Switch, Tile, TileSums, VALUES, WEIGHTS, WIDTH};
 use crate::cpu::InstructionSet;
 use crate::cpu::activation::exp;
 use crate::cpu::exponential::ln;
@@ -14,14 +14,14 @@ use crate::cpu::simd::{Kernel, Vector};
 pub(super) type Lanes<S> = Vector<S, f64>;
 
 /// The pairs of axes in Voigt's order.
-pub(super) const VOIGT: [[usize; 2]; 6] = [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]];
+const VOIGT: [[usize; 2]; 6] = [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]];
 
 /// A kernel with a result, for any number of lanes.
 pub(super) trait Sweep: Sized {
     type Output: Default;
 
     /// It and all that it calls must be `#[inline(always)]`.
-    fn sweep<S: Simd>(&mut self, simd: S) -> Self::Output;
+    fn sweep<S: Simd>(self, simd: S) -> Self::Output;
 
     fn run(self, isa: InstructionSet) -> Self::Output {
         let mut output = Self::Output::default();
@@ -34,7 +34,7 @@ struct Call<'a, K: Sweep>(K, &'a mut K::Output);
 
 impl<K: Sweep> Kernel for Call<'_, K> {
     #[inline(always)]
-    fn simd<S: Simd>(mut self, simd: S) {
+    fn simd<S: Simd>(self, simd: S) {
         *self.1 = self.0.sweep(simd);
     }
 
@@ -72,14 +72,21 @@ pub(super) fn power<S: Simd>(x: Lanes<S>, exponent: f64) -> Lanes<S> {
     )
 }
 
-/// The first of the terms, plus each of the others times its row.
-#[inline(always)]
-pub(super) fn mix<S: Simd>(simd: S, terms: &[f64; REFERENCES], rows: &[Row], at: usize) -> Lanes<S> {
-    let mut sum = Lanes::splat(simd, terms[0]);
-    for (&factor, row) in terms[1..].iter().zip(rows) {
-        sum = Lanes::read(simd, &row[at..]).mul_add(sum.constant(factor), sum);
+impl Coefficient {
+    /// C₆, and its derivatives by the origin's coordination number and by the points'.
+    #[inline(always)]
+    pub(super) fn at<S: Simd>(&self, simd: S, tile: &Tile<VALUES>, at: usize) -> [Lanes<S>; 3] {
+        let (mut c6, mut own) = (Lanes::splat(simd, self.terms[0]), Lanes::splat(simd, self.slopes[0]));
+        let mut other = Lanes::zero(simd);
+        for index in (0..WEIGHTS).take(self.weights) {
+            let (weight, factor) =
+                (Lanes::read(simd, &tile.values[2 * index][at..]), c6.constant(self.terms[index + 1]));
+            c6 = weight.mul_add(factor, c6);
+            own = weight.mul_add(c6.constant(self.slopes[index + 1]), own);
+            other = Lanes::read(simd, &tile.values[2 * index + 1][at..]).mul_add(factor, other);
+        }
+        [c6, own, other]
     }
-    sum
 }
 
 /// From an origin to some points.
@@ -96,6 +103,52 @@ impl<S: Simd> Separation<S> {
         let y = Lanes::read(simd, &tile.coordinates[1][at..]) - Lanes::splat(simd, origin[1]);
         let z = Lanes::read(simd, &tile.coordinates[2][at..]) - Lanes::splat(simd, origin[2]);
         Self { vector: [x, y, z], square: x.mul_add(x, y.mul_add(y, z * z)) }
+    }
+}
+
+impl Scratch {
+    /// Finds the tiles that have a point within the cutoff. It returns their indices, and their rows.
+    #[inline(always)]
+    pub(super) fn reach<S: Simd, const N: usize>(
+        &mut self,
+        simd: S,
+        (origin, cutoff): ([f64; 3], Cutoff),
+        tiles: &[Tile<N>],
+    ) -> (&[usize], &mut [[Row; 4]]) {
+        assert!(tiles.len() <= RUN);
+        let mut found = 0;
+        for (index, tile) in tiles.iter().enumerate() {
+            let mut squares = [0.0; WIDTH];
+            for at in registers::<S>() {
+                Separation::new(simd, origin, tile, at).square.write(&mut squares[at..]);
+            }
+            // A branch here would be hard to predict.
+            (self.tiles[found], self.rows[found][0]) = (index, squares);
+            found += usize::from(squares.iter().fold(false, |any, &square| any | (square < cutoff.limit)));
+        }
+        (&self.tiles[..found], &mut self.rows[..found])
+    }
+}
+
+impl TileSums {
+    /// The other end of [`Running::pull`].
+    #[inline(always)]
+    pub(super) fn pull<S: Simd>(
+        &mut self,
+        simd: S,
+        at: usize,
+        (vector, slope): ([Lanes<S>; 3], Lanes<S>),
+        virials: bool,
+    ) {
+        let pull = [vector[0] * slope, vector[1] * slope, vector[2] * slope];
+        for (row, pull) in self.force.iter_mut().zip(pull) {
+            (Lanes::read(simd, &row[at..]) - pull).write(&mut row[at..]);
+        }
+        if virials {
+            for (row, [a, b]) in self.virial.iter_mut().zip(VOIGT) {
+                pull[a].mul_add(vector[b], Lanes::read(simd, &row[at..])).write(&mut row[at..]);
+            }
+        }
     }
 }
 
@@ -148,10 +201,29 @@ impl<S: Simd> Running<S> {
         }
     }
 
-    /// The origin has the `share` of the energy.
+    /// Adds the pairs with some tiles at both ends. The first of a tile's rows has their slopes.
     #[inline(always)]
-    pub fn total(self, share: f64) -> Sums {
-        let mut sums = Sums { energy: share * self.energy.sum(), by_count: self.by_count.sum(), ..Sums::default() };
+    pub fn pull_tiles<const N: usize>(
+        &mut self,
+        simd: S,
+        origin: [f64; 3],
+        (reached, rows): (&[usize], &[[Row; 4]]),
+        (tiles, sums, virials): (&[Tile<N>], &mut [TileSums], bool),
+    ) {
+        for (&index, [slopes, ..]) in reached.iter().zip(rows) {
+            let (tile, sums) = (&tiles[index], &mut sums[index]);
+            for at in registers::<S>() {
+                let (vector, slope) =
+                    (Separation::new(simd, origin, tile, at).vector, Lanes::read(simd, &slopes[at..]));
+                self.pull(vector, slope);
+                sums.pull(simd, at, (vector, slope), virials);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn total(self) -> Sums {
+        let mut sums = Sums { energy: self.energy.sum(), by_count: self.by_count.sum(), ..Sums::default() };
         for (sum, lanes) in sums.force.iter_mut().zip(self.force) {
             *sum = 2.0 * lanes.sum();
         }

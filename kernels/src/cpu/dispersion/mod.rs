@@ -1,8 +1,8 @@
 //! The sums of DFT-D3 (Grimme, Antony, Ehrlich and Krieg, J. Chem. Phys. 132, 154104, 2010), in any one set of units.
 //!
-//! Each kernel takes one point, the origin, and [tiles](Tile) of points of one element, which are the lanes. A pair
-//! closer than the cutoff's `least` is a point with itself, and does not count. Slopes are by the square of a distance.
-//! The plain path is the same code with one lane.
+//! Each kernel takes one point, the origin, and [tiles](Tile) of points of one element, which are the lanes. It
+//! returns the origin's share of their pairs, and adds the points' shares to their sums. Slopes are by the square of a
+//! distance. The plain path is the same code with one lane.
 
 mod coordination;
 mod lanes;
@@ -13,7 +13,7 @@ use std::ops::AddAssign;
 
 pub use self::coordination::{count, count_gradient};
 pub use self::pairs::{Damping, pairs};
-pub use self::triples::{Fan, Side, TileSums, close};
+pub use self::triples::{Fan, Side, close};
 
 /// The points of a tile, which fill the widest register.
 pub const WIDTH: usize = 8;
@@ -22,7 +22,13 @@ pub const WIDTH: usize = 8;
 pub const REFERENCES: usize = 5;
 
 /// The weights of an element's references sum to 1, so the first is left out.
-pub const WEIGHTS: usize = REFERENCES - 1;
+const WEIGHTS: usize = REFERENCES - 1;
+
+/// For C₆, a point has each of those weights, followed by its derivative by the coordination number.
+pub const VALUES: usize = 2 * WEIGHTS;
+
+/// The most tiles of a [`Run`]. They stay in the cache from one origin to the next.
+pub const RUN: usize = 32;
 
 /// A number for each point of a tile.
 pub type Row = [f64; WIDTH];
@@ -36,10 +42,32 @@ pub struct Tile<const N: usize> {
     pub values: [Row; N],
 }
 
+/// The other ends of an origin's pairs.
+pub struct Run<'a, const N: usize, T> {
+    /// No more than [`RUN`].
+    pub tiles: &'a [Tile<N>],
+    /// Their shares are added to these, which are at least as many.
+    pub sums: &'a mut [T],
+    /// Whether those include the virial.
+    pub virials: bool,
+    /// Any.
+    pub scratch: &'a mut Scratch,
+}
+
+/// Rows that pass from one step of a kernel to the next. One long chain of steps would leave the processor idle.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Scratch {
+    /// For each tile within reach. The first row starts as the squares of the distances.
+    rows: [[Row; 4]; RUN],
+    /// Which tiles those are.
+    tiles: [usize; RUN],
+}
+
 /// Which pairs count, and by how much.
 #[derive(Debug, Clone, Copy)]
 pub struct Cutoff {
-    /// The squares of the distances that count are from this on.
+    /// The squares of the distances that count are from this on, which leaves out a point with itself.
     pub least: f64,
     /// They are below this.
     pub limit: f64,
@@ -61,7 +89,7 @@ pub struct Switch {
 /// C₆ of an origin with an element: a constant, plus a factor times each of the other point's weights.
 #[derive(Debug, Clone, Copy)]
 pub struct Coefficient {
-    /// How many weights the element has. They are a tile's first values.
+    /// How many weights the element has.
     pub weights: usize,
     /// The constant, and then the factors.
     pub terms: [f64; REFERENCES],
@@ -89,5 +117,26 @@ impl AddAssign for Sums {
         self.by_count += other.by_count;
         self.force.iter_mut().zip(other.force).for_each(|(sum, term)| *sum += term);
         self.virial.iter_mut().zip(other.virial).for_each(|(sum, term)| *sum += term);
+    }
+}
+
+/// [`Sums`] for the points of a tile.
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct TileSums {
+    energy: Row,
+    by_count: Row,
+    /// Half of it.
+    force: [Row; 3],
+    virial: [Row; 6],
+}
+
+impl TileSums {
+    /// Those of one point.
+    #[inline]
+    pub fn of(&self, lane: usize) -> Sums {
+        let (force, virial) =
+            (self.force.each_ref().map(|row| 2.0 * row[lane]), self.virial.each_ref().map(|row| row[lane]));
+        Sums { energy: self.energy[lane], by_count: self.by_count[lane], force, virial }
     }
 }

@@ -2,12 +2,9 @@
 
 use pulp::Simd;
 
-use super::lanes::{Lanes, Running, Separation, Sweep, mix, power, reciprocal, registers};
-use super::{Coefficient, Cutoff, Sums, Tile, WEIGHTS, WIDTH};
+use super::lanes::{Lanes, Running, Sweep, add_to, power, reciprocal, registers};
+use super::{Coefficient, Cutoff, Run, Sums, TileSums, VALUES};
 use crate::cpu::InstructionSet;
-
-/// The tiles that go through each step together, so that a step's constants and sums fit in the registers.
-const STRIP: usize = 8;
 
 /// The fₙ of two elements.
 #[derive(Debug, Clone, Copy)]
@@ -19,23 +16,23 @@ pub enum Damping {
     Zero { radii: [f64; 2], alpha: f64 },
 }
 
-/// The origin's share of its pairs with some points. The `scales` are s₆ and s₈ C₈ / C₆.
+/// The pairs of the origin with some points. The `scales` are s₆ and s₈ C₈ / C₆.
 pub fn pairs(
     isa: InstructionSet,
     cutoff: Cutoff,
     (origin, c6): ([f64; 3], &Coefficient),
     (scales, damping): ([f64; 2], Damping),
-    tiles: &[Tile<WEIGHTS>],
+    run: Run<VALUES, TileSums>,
 ) -> Sums {
     let scales = scales.map(|scale| -scale);
     match damping {
         Damping::Rational { radius } => {
             let form = Rational { scales, powers: [radius.powi(6), radius.powi(8)] };
-            Pairs { cutoff, origin, c6, tiles, form }.run(isa)
+            Pairs { cutoff, origin, c6, run, form }.run(isa)
         }
         Damping::Zero { radii, alpha } => {
             let inverse_squares = radii.map(|radius| (radius * radius).recip());
-            Pairs { cutoff, origin, c6, tiles, form: Zero { scales, inverse_squares, alpha } }.run(isa)
+            Pairs { cutoff, origin, c6, run, form: Zero { scales, inverse_squares, alpha } }.run(isa)
         }
     }
 }
@@ -99,7 +96,7 @@ struct Pairs<'a, F> {
     cutoff: Cutoff,
     origin: [f64; 3],
     c6: &'a Coefficient,
-    tiles: &'a [Tile<WEIGHTS>],
+    run: Run<'a, VALUES, TileSums>,
     form: F,
 }
 
@@ -107,34 +104,41 @@ impl<F: Form> Sweep for Pairs<'_, F> {
     type Output = Sums;
 
     #[inline(always)]
-    fn sweep<S: Simd>(&mut self, simd: S) -> Sums {
-        let Self { cutoff, origin, c6, tiles, form } = *self;
-        let (mut sums, mut steps) = (Running::new(simd), [[[0.0; WIDTH]; 2]; STRIP]);
-        for strip in tiles.chunks(STRIP) {
-            for (tile, [energies, slopes]) in strip.iter().zip(&mut steps) {
-                for at in registers::<S>() {
-                    let (counts, square) = cutoff.select(Separation::new(simd, origin, tile, at).square);
-                    let (mut energy, mut slope) = form.at(counts, square);
-                    if let Some(switch) = cutoff.switch {
-                        let distance = square.map(f64::sqrt);
-                        let (factor, fall) = switch.at(distance, reciprocal(distance));
-                        (energy, slope) = (energy * factor, slope.mul_add(factor, energy * fall));
-                    }
-                    energy.write(&mut energies[at..]);
-                    slope.write(&mut slopes[at..]);
-                }
+    fn sweep<S: Simd>(self, simd: S) -> Sums {
+        let Self { cutoff, origin, c6, run: Run { tiles, sums, virials, scratch }, form } = self;
+        let (mut own, (reached, rows)) = (Running::new(simd), scratch.reach(simd, (origin, cutoff), tiles));
+        for [squares, energies, slopes, _] in &mut *rows {
+            for at in registers::<S>() {
+                let (counts, square) = cutoff.select(Lanes::read(simd, &squares[at..]));
+                let (energy, slope) = form.at(counts, square);
+                energy.write(&mut energies[at..]);
+                slope.write(&mut slopes[at..]);
             }
-            for (tile, [energies, slopes]) in strip.iter().zip(&steps) {
+        }
+        if let Some(switch) = cutoff.switch {
+            for [squares, energies, slopes, _] in &mut *rows {
                 for at in registers::<S>() {
-                    let (weights, energy) = (&tile.values[..c6.weights], Lanes::read(simd, &energies[at..]));
-                    let coefficient = mix(simd, &c6.terms, weights, at);
-                    sums.energy = energy.mul_add(coefficient, sums.energy);
-                    sums.by_count = energy.mul_add(mix(simd, &c6.slopes, weights, at), sums.by_count);
-                    let slope = Lanes::read(simd, &slopes[at..]) * coefficient;
-                    sums.pull(Separation::new(simd, origin, tile, at).vector, slope);
+                    let (_, square) = cutoff.select(Lanes::read(simd, &squares[at..]));
+                    let (distance, energy) = (square.map(f64::sqrt), Lanes::read(simd, &energies[at..]));
+                    let (factor, fall) = switch.at(distance, distance * reciprocal(square));
+                    (energy * factor).write(&mut energies[at..]);
+                    Lanes::read(simd, &slopes[at..]).mul_add(factor, energy * fall).write(&mut slopes[at..]);
                 }
             }
         }
-        sums.total(0.5)
+        for (&index, [pulls, energies, slopes, _]) in reached.iter().zip(&mut *rows) {
+            let (tile, sums) = (&tiles[index], &mut sums[index]);
+            for at in registers::<S>() {
+                let ([c6, own_slope, slope], energy) = (c6.at(simd, tile, at), Lanes::read(simd, &energies[at..]));
+                let half = energy * c6 * c6.constant(0.5);
+                own.energy = own.energy + half;
+                own.by_count = energy.mul_add(own_slope, own.by_count);
+                add_to(simd, &mut sums.energy[at..], half);
+                add_to(simd, &mut sums.by_count[at..], energy * slope);
+                (Lanes::read(simd, &slopes[at..]) * c6).write(&mut pulls[at..]);
+            }
+        }
+        own.pull_tiles(simd, origin, (reached, rows), (tiles, sums, virials));
+        own.total()
     }
 }

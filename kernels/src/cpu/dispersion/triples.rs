@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use super::lanes::{Lanes, Running, Separation, Sweep, VOIGT, add_to, mix, power, reciprocal, registers};
-use super::{Coefficient, Cutoff, Row, Sums, Tile, WEIGHTS, WIDTH};
+use super::lanes::{Lanes, Running, Separation, Sweep, add_to, power, reciprocal, registers};
+use super::{Coefficient, Cutoff, Row, Sums, Tile, TileSums, VALUES, WIDTH};
 use crate::cpu::InstructionSet;
 
 /// Each of a triangle's three sides gives this much of its energy to either end.
@@ -48,25 +48,7 @@ impl Side {
     }
 }
 
-/// [`Sums`] for the points of a tile.
-#[derive(Debug, Clone, Copy, Default)]
-#[repr(align(64))]
-pub struct TileSums {
-    energy: Row,
-    by_count: Row,
-    force: [Row; 3],
-    virial: [Row; 6],
-}
-
-impl TileSums {
-    /// Those of one point.
-    pub fn of(&self, lane: usize) -> Sums {
-        let (force, virial) = (self.force.map(|row| row[lane]), self.virial.map(|row| row[lane]));
-        Sums { energy: self.energy[lane], by_count: self.by_count[lane], force, virial }
-    }
-}
-
-/// An origin, and points of one element. Their values are their weights, and then the slopes of those.
+/// An origin, and points of one element.
 #[derive(Clone, Copy)]
 #[allow(missing_docs)]
 pub struct Fan<'a> {
@@ -75,7 +57,7 @@ pub struct Fan<'a> {
     pub c6: Coefficient,
     pub radius: f64,
     pub exponent: f64,
-    pub tiles: &'a [Tile<{ 2 * WEIGHTS }>],
+    pub tiles: &'a [Tile<VALUES>],
 }
 
 impl Fan<'_> {
@@ -117,7 +99,7 @@ impl Sweep for Open<'_> {
     type Output = ();
 
     #[inline(always)]
-    fn sweep<S: Simd>(&mut self, simd: S) {
+    fn sweep<S: Simd>(self, simd: S) {
         let (Fan { cutoff, origin, c6, radius, exponent, tiles }, zero) = (*self.0, Lanes::zero(simd));
         for (tile, side) in tiles.iter().zip(&mut *self.1) {
             let mut counted = zero;
@@ -132,7 +114,7 @@ impl Sweep for Open<'_> {
         for (tile, side) in tiles.iter().zip(&mut *self.1).filter(|(_, side)| side.open) {
             for at in registers::<S>() {
                 let square = Lanes::read(simd, &side.square[at..]);
-                let c6 = mix(simd, &c6.terms, &tile.values[..c6.weights], at);
+                let [c6, ..] = c6.at(simd, tile, at);
                 let both = reciprocal(square * c6);
                 let inverse = both * c6;
                 let mut amplitude = (c6 * inverse).map(f64::sqrt) * inverse * Lanes::read(simd, &side.amplitude[at..]);
@@ -171,7 +153,7 @@ impl Sweep for Close<'_> {
     type Output = (f64, f64);
 
     #[inline(always)]
-    fn sweep<S: Simd>(&mut self, simd: S) -> (f64, f64) {
+    fn sweep<S: Simd>(self, simd: S) -> (f64, f64) {
         let ([square, inverse, amplitude, power], exponent) = (self.base, self.exponent);
         let (zero, u1) = (Lanes::zero(simd), Lanes::splat(simd, square));
         let (mut energies, mut slopes) = (zero, zero);
@@ -212,30 +194,24 @@ impl Sweep for Spread<'_> {
     type Output = Sums;
 
     #[inline(always)]
-    fn sweep<S: Simd>(&mut self, simd: S) -> Sums {
+    fn sweep<S: Simd>(self, simd: S) -> Sums {
         let (Fan { origin, c6, tiles, .. }, mut own) = (*self.0, Running::new(simd));
-        let mut factors = c6.terms;
-        factors[0] = 0.0;
         for ((tile, side), sums) in tiles.iter().zip(self.1).zip(&mut *self.2).filter(|((_, side), _)| side.open) {
-            let (weights, weight_slopes) = (&tile.values[..c6.weights], &tile.values[WEIGHTS..][..c6.weights]);
             for at in registers::<S>() {
                 let energy = Lanes::read(simd, &side.energy[at..]);
                 let by_c6 = energy * Lanes::read(simd, &side.by_c6[at..]);
-                own.energy = own.energy + energy;
-                own.by_count = by_c6.mul_add(mix(simd, &c6.slopes, weights, at), own.by_count);
-                add_to(simd, &mut sums.energy[at..], energy * energy.constant(SHARE));
-                add_to(simd, &mut sums.by_count[at..], by_c6 * mix(simd, &factors, weight_slopes, at));
+                let [_, own_slope, slope] = c6.at(simd, tile, at);
+                let share = energy * energy.constant(SHARE);
+                own.energy = own.energy + share;
+                own.by_count = by_c6.mul_add(own_slope, own.by_count);
+                add_to(simd, &mut sums.energy[at..], share);
+                add_to(simd, &mut sums.by_count[at..], by_c6 * slope);
                 let slope = energy.mul_add(Lanes::read(simd, &side.rate[at..]), Lanes::read(simd, &side.slope[at..]));
                 let vector = Separation::new(simd, origin, tile, at).vector;
                 own.pull(vector, slope);
-                for (row, along) in sums.force.iter_mut().zip(vector) {
-                    add_to(simd, &mut row[at..], along * slope * slope.constant(-2.0));
-                }
-                for (row, [a, b]) in sums.virial.iter_mut().zip(VOIGT) {
-                    add_to(simd, &mut row[at..], vector[a] * slope * vector[b]);
-                }
+                sums.pull(simd, at, (vector, slope), true);
             }
         }
-        own.total(SHARE)
+        own.total()
     }
 }
