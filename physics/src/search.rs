@@ -1,8 +1,10 @@
 //! The search that a structure's terms share, for cutoffs at which a list of pairs would not fit in memory.
 //!
 //! Atoms are sorted into small compact blocks, under a tree of boxes. A pair loop gets one block at a time, with every
-//! image that any of its atoms can reach, in plain arrays. So each atom gathers its own sums, in an order that the
-//! structure alone fixes.
+//! image that any of its atoms can reach, in plain arrays. Either each atom gathers its own sums, or the blocks' sums
+//! are merged in turn. Both orders depend on the structure alone.
+
+mod tree;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,14 +13,13 @@ use std::sync::Mutex;
 use mlipd_atoms::vector::{Vector, add, combine, dot, norm, scale, subtract};
 use mlipd_atoms::{COINCIDENT, Lattice, NeighbourError, Structure};
 
+pub(crate) use self::tree::WIDEST;
+use self::tree::{Bounds, Node, split};
 use crate::lock;
 use crate::share::share;
 
 /// A block has at most so many atoms. Larger ones reach more images in vain, and smaller ones gather more often.
-const BLOCK: usize = 32;
-
-/// In Å. No block has a longer side, so that coordinates from its middle keep their digits.
-const WIDEST: f64 = 100.0;
+pub(crate) const BLOCK: usize = 32;
 
 /// The arrays of a neighbourhood have a multiple of this length, which is the most lanes of a register.
 const LANES: usize = 8;
@@ -31,40 +32,6 @@ const SAMPLES: usize = 32;
 
 /// A thread is worth waking for about so many pairs.
 const PAIRS_A_THREAD: f64 = 20_000.0;
-
-#[derive(Clone, Copy)]
-struct Bounds {
-    low: Vector,
-    high: Vector,
-}
-
-impl Bounds {
-    fn of(points: impl Iterator<Item = Vector>) -> Self {
-        points.fold(Self { low: [f64::MAX; 3], high: [f64::MIN; 3] }, |Self { low, high }, point| Self {
-            low: [0, 1, 2].map(|axis| low[axis].min(point[axis])),
-            high: [0, 1, 2].map(|axis| high[axis].max(point[axis])),
-        })
-    }
-
-    fn moved(self, by: Vector) -> Self {
-        Self { low: add(self.low, by), high: add(self.high, by) }
-    }
-
-    /// The square of the least distance to another.
-    #[inline]
-    fn gap(&self, other: &Self) -> f64 {
-        let larger = |a: f64, b: f64| if a > b { a } else { b };
-        let gap = [0, 1, 2].map(|k| larger(larger(self.low[k] - other.high[k], other.low[k] - self.high[k]), 0.0));
-        dot(gap, gap)
-    }
-}
-
-/// Its children follow it, up to `end`.
-struct Node {
-    bounds: Bounds,
-    places: Range<usize>,
-    end: usize,
-}
 
 pub(crate) struct Search {
     lattice: Lattice,
@@ -283,25 +250,6 @@ impl Search {
             }
         }
     }
-}
-
-/// Halves some points across their longest side until they are blocks. The first has the place `start`.
-fn split(points: &mut [(Vector, u32)], start: usize, size: usize, nodes: &mut Vec<Node>) {
-    let (index, bounds) = (nodes.len(), Bounds::of(points.iter().map(|point| point.0)));
-    nodes.push(Node { bounds, places: start..start + points.len(), end: 0 });
-    let sides = subtract(bounds.high, bounds.low);
-    let axis = (0..3).max_by(|&a, &b| sides[a].total_cmp(&sides[b])).unwrap_or(0);
-    if points.len() > size || sides[axis] > WIDEST {
-        let cut = match points.len().div_ceil(size) {
-            1 => points.iter().filter(|point| point.0[axis] < bounds.low[axis] + 0.5 * sides[axis]).count(),
-            blocks => points.len() * (blocks / 2) / blocks,
-        };
-        points.select_nth_unstable_by(cut, |a, b| a.0[axis].total_cmp(&b.0[axis]));
-        let (first, second) = points.split_at_mut(cut);
-        split(first, start, size, nodes);
-        split(second, start + cut, size, nodes);
-    }
-    nodes[index].end = nodes.len();
 }
 
 #[cfg(test)]

@@ -245,6 +245,15 @@ fn threads_change_no_bit() {
 }
 
 #[test]
+fn asking_for_stresses_changes_no_other_bit() {
+    let (structure, [terms, _]) = (grid(8, 5, [true; 3]), shortened(0.0));
+    let expected = Prediction { arrays: Default::default(), ..predict(&terms, &structure) };
+    let neighbours = NeighbourList::new(&structure, 0.0, usize::MAX).unwrap();
+    let system = System { structure, neighbours, head: 0, outputs: Outputs::default() };
+    assert_eq!(terms.evaluate((&system, 0.0), None, means()).unwrap()[0].prediction, expected);
+}
+
+#[test]
 fn a_short_cutoff_shortens_the_others() {
     let structure = grid(5, 2, [true; 3]);
     let all = json!({"functional": "pbe", "three_body": true, "cutoff": 8.0, "coordination_cutoff": 8.0,

@@ -1,7 +1,7 @@
 //! Grimme's DFT-D3 dispersion correction (Grimme, Antony, Ehrlich and Krieg, J. Chem. Phys. 132, 154104, 2010).
 //!
-//! One pass gives the coordination numbers, which fix each pair's C₆. The next gives the energy, with its derivatives by
-//! the positions and by those numbers, and the last turns the latter into forces too.
+//! One pass gives the coordination numbers, which fix each pair's C₆. The next gives the energy, with its derivatives
+//! by the positions and by those numbers, and the last turns the latter into forces too.
 
 mod functionals;
 mod images;
@@ -19,17 +19,19 @@ use mlipd_kernels::cpu::dispersion::{Cutoff, Sums, Switch};
 
 pub use self::settings::{Damping, Settings};
 use self::tables::{ELEMENTS, TABLES, Tables, Weights};
-use crate::search::{Neighbourhood, Search};
+use crate::search::{BLOCK, Neighbourhood, Search, WIDEST};
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
 
 /// In Å. Forces that are to be differenced fade over this width at a sharp cutoff. A switch of the energy would add its
 /// own curvature, which grows as it narrows.
 const FADING: f64 = 0.3;
 
-/// What a pair takes, for its energy and for its count with that count's gradient.
-const PAIR_NANOSECONDS: [f64; 2] = [3.0, 8.0];
-/// An atom takes as long as if it had so many more neighbours, and a structure as if it had so many more atoms.
-const OVERHEADS: [f64; 2] = [300.0, 8.0];
+/// What an atom takes for each neighbour: for the energy, and for the count with its gradient.
+const PAIR_NANOSECONDS: [f64; 2] = [3.0, 6.0];
+/// What the atoms of a block take together for each image, in a pass.
+const IMAGE_NANOSECONDS: f64 = 40.0;
+/// What an atom takes for each element of the structure.
+const ELEMENT_NANOSECONDS: f64 = 400.0;
 const ATOM_BYTES: f64 = 640.0;
 
 /// The term.
@@ -74,13 +76,19 @@ impl Term for D3 {
                 element::name(numbers[atom])
             )));
         }
-        let (atoms, [more_neighbours, more_atoms]) = (numbers.len() as f64, OVERHEADS);
-        let passes = [self.cutoff, self.coordination_cutoff].into_iter().zip(PAIR_NANOSECONDS);
-        let each: f64 = passes.map(|(cutoff, pair)| pair * (neighbours(cutoff) + more_neighbours.min(atoms))).sum();
-        let triples = self.three_body.map(|term| triples::needs(atoms, neighbours(term.cutoff))).unwrap_or_default();
+        let atoms = numbers.len() as f64;
+        let elements = f64::from(numbers.iter().fold(0u128, |set, number| set | 1 << number).count_ones());
+        let [pairs, counts] = [self.cutoff, self.coordination_cutoff].map(neighbours);
+        // Atoms far apart share no block.
+        let close = if self.cutoff < WIDEST / 2.0 { pairs } else { neighbours(WIDEST / 2.0) };
+        let block = atoms.min(BLOCK as f64).min(1.0 + close);
+        let images = (pairs + 2.0 * counts) / block;
+        let each = PAIR_NANOSECONDS[0] * pairs + PAIR_NANOSECONDS[1] * counts + IMAGE_NANOSECONDS * images;
+        let triples = self.three_body.map(|term| triples::needs(atoms, elements, neighbours(term.cutoff)));
+        let triples = triples.unwrap_or_default();
         Ok(Needs {
             reach: self.cutoffs().fold(0.0, f64::max),
-            nanoseconds: (atoms + more_atoms) * each + triples.nanoseconds,
+            nanoseconds: atoms * (each + ELEMENT_NANOSECONDS * elements) + triples.nanoseconds,
             bytes: atoms * ATOM_BYTES + triples.bytes,
         })
     }

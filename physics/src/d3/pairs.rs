@@ -65,8 +65,8 @@ impl Job<'_> {
         )
     }
 
-    /// Sums `work` over each atom with each run of images. Those have their atoms' `values`, and `share` reads a lane of
-    /// their sums.
+    /// Sums `work` over each atom with each run of images. Those have their atoms' `values`, and `share` reads a lane
+    /// of their sums.
     fn pass<const N: usize, T: Default + Clone + Send, R: AddAssign + Default + Copy + Send>(
         &self,
         reach: f64,

@@ -27,15 +27,15 @@ const FEW: usize = 48;
 /// The damping radius of a side is so many times that of zero damping.
 const RADIUS_FACTOR: f64 = 4.0 / 3.0;
 
-/// For each two neighbours of an atom, and for each one.
-const NANOSECONDS: [f64; 2] = [1.0, 100.0];
+/// What an atom takes for each two of its neighbours, for each one, and for each one with each element.
+const NANOSECONDS: [f64; 3] = [1.2, 150.0, 20.0];
 const NEIGHBOUR_BYTES: f64 = 2048.0;
 
 /// For some atoms, each with so many neighbours.
-pub(super) fn needs(atoms: f64, neighbours: f64) -> Needs {
-    let [two, one] = NANOSECONDS;
+pub(super) fn needs(atoms: f64, elements: f64, neighbours: f64) -> Needs {
+    let [two, one, element] = NANOSECONDS;
     // An atom alone in its group shares nothing.
-    let nanoseconds = (atoms + GROUP as f64) * neighbours * (one + two * neighbours / 2.0);
+    let nanoseconds = (atoms + GROUP as f64) * neighbours * (two * neighbours / 2.0 + one + element * elements);
     Needs { nanoseconds, bytes: neighbours * NEIGHBOUR_BYTES, ..Needs::default() }
 }
 

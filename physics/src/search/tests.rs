@@ -90,6 +90,26 @@ fn a_shell_at_the_cutoff_is_left_out() {
 }
 
 #[test]
+fn a_pair_of_two_blocks_is_scattered_once_and_blocks_come_in_turn() {
+    let structure = scattered(150, SKEWED, [true, true, false]);
+    let (search, mut merged, mut ends) = (Search::with_blocks(&structure, 5), Vec::new(), 0);
+    let of_block = |(): &mut (), near: &Neighbourhood| {
+        let images = near.centres.iter().flat_map(|&centre| (0..near.images).map(move |image| (centre, image)));
+        let pairs = images.filter(|&(centre, image)| {
+            (COINCIDENT..5.0).contains(&norm(subtract(near.coordinates.each_ref().map(|along| along[image]), centre)))
+        });
+        let ends = pairs.map(|(_, image)| if near.atoms.contains(&near.sources[image]) { 1 } else { 2 });
+        (near.atoms.clone(), ends.sum::<usize>())
+    };
+    search.scatter(5.0, 3, of_block, |(atoms, count)| {
+        merged.extend(atoms);
+        ends += count;
+    });
+    assert_eq!(ends, searched(&structure, 5.0, 1).iter().map(Vec::len).sum::<usize>());
+    assert!(merged.iter().map(|&atom| search.places()[atom as usize]).eq(0..150));
+}
+
+#[test]
 fn it_names_atoms_at_one_point() {
     let check = |structure: &Structure| Search::new(structure).check(2);
     let apart = scattered(100, SKEWED, [true, false, true]);

@@ -1,9 +1,9 @@
 //! The term of Axilrod, Teller and Muto, as in equations 11 to 14 of the paper.
 //!
 //! With u the square of a side, a triangle has E = A₁ A₂ A₃ (1 + 3 cos cos cos) / (1 + 6 p₁ p₂ p₃), where
-//! A = √C₆ / u^(3/2) and p = (radius² / u)^exponent. So every root and power belongs to a side, and triangles share them:
-//! a [`Fan`] opens the sides from one origin, [`close`] sums over triangles for each side, and the fan spreads those sums
-//! to the sides' ends.
+//! A = √C₆ / u^(3/2) and p = (radius² / u)^exponent. So every root and power belongs to a side, and triangles share
+//! them: a [`Fan`] opens the sides from one origin, [`close`] sums over triangles for each side, and the fan spreads
+//! those sums to the sides' ends.
 
 use std::ops::Range;
 
