@@ -1,7 +1,7 @@
 //! Grimme's DFT-D3 dispersion correction (Grimme, Antony, Ehrlich and Krieg, J. Chem. Phys. 132, 154104, 2010).
 //!
-//! One pass gives the coordination numbers, which fix each pair's C₆. The next gives the energy, with its derivatives by
-//! the positions and by those numbers, and the last turns the latter into forces too.
+//! One pass gives the coordination numbers, which fix each pair's C₆. The next gives the energy, with its derivatives
+//! by the positions and by those numbers, and the last turns the latter into forces too.
 
 mod functionals;
 mod images;
@@ -11,6 +11,7 @@ mod tables;
 mod triples;
 
 use std::collections::BTreeMap;
+use std::ops::AddAssign;
 
 use mlipd_atoms::{Array, COINCIDENT, Output, Prediction, element};
 use mlipd_kernels::cpu::InstructionSet;
@@ -18,17 +19,19 @@ use mlipd_kernels::cpu::dispersion::{Cutoff, Sums, Switch};
 
 pub use self::settings::{Damping, Settings};
 use self::tables::{ELEMENTS, TABLES, Tables, Weights};
-use crate::search::{Neighbourhood, Search};
+use crate::search::{BLOCK, Neighbourhood, Search, WIDEST};
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
 
 /// In Å. Forces that are to be differenced fade over this width at a sharp cutoff. A switch of the energy would add its
 /// own curvature, which grows as it narrows.
 const FADING: f64 = 0.3;
 
-/// What a pair takes, for its energy and for its count with that count's gradient.
-const PAIR_NANOSECONDS: [f64; 2] = [3.0, 8.0];
-/// An atom takes as long as if it had so many more neighbours, and a structure as if it had so many more atoms.
-const OVERHEADS: [f64; 2] = [300.0, 8.0];
+/// What an atom takes for each neighbour: for the energy, and for the count with its gradient.
+const PAIR_NANOSECONDS: [f64; 2] = [3.0, 6.0];
+/// What the atoms of a block take together for each image, in a pass.
+const IMAGE_NANOSECONDS: f64 = 40.0;
+/// What an atom takes for each element of the structure.
+const ELEMENT_NANOSECONDS: f64 = 400.0;
 const ATOM_BYTES: f64 = 640.0;
 
 /// The term.
@@ -73,30 +76,34 @@ impl Term for D3 {
                 element::name(numbers[atom])
             )));
         }
-        let (atoms, [more_neighbours, more_atoms]) = (numbers.len() as f64, OVERHEADS);
-        let passes = [self.cutoff, self.coordination_cutoff].into_iter().zip(PAIR_NANOSECONDS);
-        let each: f64 = passes.map(|(cutoff, pair)| pair * (neighbours(cutoff) + more_neighbours.min(atoms))).sum();
-        let triples = self.three_body.map(|term| triples::needs(atoms, neighbours(term.cutoff))).unwrap_or_default();
+        let atoms = numbers.len() as f64;
+        let elements = f64::from(numbers.iter().fold(0u128, |set, number| set | 1 << number).count_ones());
+        let [pairs, counts] = [self.cutoff, self.coordination_cutoff].map(neighbours);
+        // Atoms far apart share no block.
+        let close = if self.cutoff < WIDEST / 2.0 { pairs } else { neighbours(WIDEST / 2.0) };
+        let block = atoms.min(BLOCK as f64).min(1.0 + close);
+        let images = (pairs + 2.0 * counts) / block;
+        let each = PAIR_NANOSECONDS[0] * pairs + PAIR_NANOSECONDS[1] * counts + IMAGE_NANOSECONDS * images;
+        let triples = self.three_body.map(|term| triples::needs(atoms, elements, neighbours(term.cutoff)));
+        let triples = triples.unwrap_or_default();
         Ok(Needs {
             reach: self.cutoffs().fold(0.0, f64::max),
-            nanoseconds: (atoms + more_atoms) * each + triples.nanoseconds,
+            nanoseconds: atoms * (each + ELEMENT_NANOSECONDS * elements) + triples.nanoseconds,
             bytes: atoms * ATOM_BYTES + triples.bytes,
         })
     }
 
     fn evaluate(&self, input: &Input, context: &Context) -> Result<Vec<Part>, TermError> {
         let &Context { search, isa, threads, .. } = context;
-        let job = Job { d3: self, input, tables: &TABLES, search, isa, threads };
-        let counts = job.counts();
+        let job = Job { d3: self, input, tables: &TABLES, search, places: search.places(), isa, threads };
         let weights: Vec<Weights> =
-            (0..).zip(counts).map(|(atom, count)| job.tables.weights(job.element(atom), count)).collect();
-        let mut sums = job.pairs(&weights);
+            (0..).zip(job.counts().atoms).map(|(atom, count)| job.tables.weights(job.element(atom), count)).collect();
+        let mut totals = job.pairs(&weights);
         if let Some(term) = self.three_body {
-            job.add_triples(term, &weights, &mut sums);
+            totals.add(job.triples(term, &weights));
         }
-        let gradients = job.count_gradients(&sums);
-        sums.iter_mut().zip(gradients).for_each(|(sums, gradient)| *sums += gradient);
-        Ok(vec![Part { name: "d3", prediction: prediction(input, &sums) }])
+        totals.add(job.count_gradients(&totals.atoms));
+        Ok(vec![Part { name: "d3", prediction: prediction(input, totals) }])
     }
 }
 
@@ -106,6 +113,8 @@ struct Job<'a> {
     input: &'a Input<'a>,
     tables: &'a Tables,
     search: &'a Search,
+    /// Each atom's, in the search's order.
+    places: Vec<u32>,
     isa: InstructionSet,
     threads: usize,
 }
@@ -126,18 +135,40 @@ impl Job<'_> {
     }
 }
 
-fn prediction(input: &Input, sums: &[Sums]) -> Prediction {
-    let (mut total, mut arrays, volume) = (Sums::default(), BTreeMap::new(), input.structure.cell().volume());
-    sums.iter().for_each(|&sums| total += sums);
+/// The sums of a pass.
+struct Totals<R> {
+    /// Their virials are complete only if those were asked for.
+    atoms: Vec<R>,
+    /// Of all atoms, for what is the same at both ends of a pair: the energy and the virial.
+    whole: R,
+}
+
+impl<R: AddAssign + Default + Copy> Totals<R> {
+    fn new(atoms: usize) -> Self {
+        Self { atoms: vec![R::default(); atoms], whole: R::default() }
+    }
+
+    fn add_shares(&mut self, shares: impl IntoIterator<Item = (u32, R)>) {
+        shares.into_iter().for_each(|(atom, share)| self.atoms[atom as usize] += share);
+    }
+
+    fn add(&mut self, other: Self) {
+        self.add_shares((0..).zip(other.atoms));
+        self.whole += other.whole;
+    }
+}
+
+fn prediction(input: &Input, Totals { atoms: sums, whole }: Totals<Sums>) -> Prediction {
+    let (mut arrays, volume) = (BTreeMap::new(), input.structure.cell().volume());
     if let Some(volume) = volume.filter(|_| input.outputs.has(Output::Stresses)) {
         let values = sums.iter().flat_map(|sums| sums.virial.map(|virial| virial / volume)).collect();
         arrays.insert(Output::Stresses, Array::new(&[sums.len(), 6], values));
     }
     Prediction {
-        energy: total.energy,
+        energy: whole.energy,
         energies: sums.iter().map(|sums| sums.energy).collect(),
         forces: sums.iter().map(|sums| sums.force).collect(),
-        stress: volume.map(|volume| total.virial.map(|virial| virial / volume)),
+        stress: volume.map(|volume| whole.virial.map(|virial| virial / volume)),
         arrays,
     }
 }
