@@ -131,6 +131,26 @@ fn embeddings_are_torchanis_descriptors() {
 }
 
 #[test]
+fn a_potential_gives_the_embedders_bits_to_those_who_ask_and_keeps_its_own() {
+    let (ani, mut random) = (tiny(), Rng::with_seed(5));
+    let asking = [2, 7, 1, 3].map(|side| system(&ani, grid(&mut random, &ani.elements, side, 2.4, side == 3)));
+    let mut mixed = asking.clone();
+    mixed.iter_mut().step_by(2).for_each(|system| system.outputs = system.outputs.without(Outputs::EMBEDDINGS));
+    for (precision, isa) in InstructionSet::available().into_iter().flat_map(|isa| PRECISIONS.map(|one| (one, isa))) {
+        let (potential, [embedder]) = (potential(&ani, precision, isa), embedders(ani.clone(), precision, isa));
+        for batch in [&asking[..], &mixed[..], &mixed[2..]] {
+            for (system, found) in batch.iter().zip(potential.evaluate(batch, 1).unwrap()) {
+                let outputs = system.outputs.without(Outputs::EMBEDDINGS);
+                let mut expected = alone(&*potential, &System { outputs, ..system.clone() });
+                assert!(!expected.arrays.contains_key(&Output::Embeddings));
+                expected.arrays.extend(alone(&*embedder, system).arrays);
+                assert!(found == expected, "in {precision} on {isa}");
+            }
+        }
+    }
+}
+
+#[test]
 fn the_parts_sum_to_the_whole() {
     let (ani, mut random) = (tiny(), Rng::with_seed(0));
     let potential = potential(&ani, Precision::Float64, InstructionSet::best());

@@ -16,10 +16,13 @@ use mlipd_models::ani::Ani;
 
 use self::embedder::Embedder;
 use self::plan::{Describer, Plan};
+pub(crate) use self::plan::{HARTREE, MAX_ANGULAR_NEIGHBOURS};
 use self::workspace::Workspace;
 use crate::lock;
 
 /// Potentials that share their packed weights, and each have working memory of their own.
+///
+/// A system that asks for them also gets what [`embedders`] give, from the descriptors that its networks read.
 ///
 /// The model must have passed [`Ani::check`].
 pub fn potentials<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
@@ -42,8 +45,9 @@ pub fn embedders<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: Instr
 /// The bytes for each atom and for each edge that one of [`potentials`] takes, with the neighbour list and the result.
 ///
 /// All that grows with the batch is float64, and the same for every model. Each thread has up to 8 tiles besides: for
-/// ANI-2x, at most about 13 MB in float32 and 24 MB in float64.
-pub fn footprint(_: &Ani, _: Precision) -> (usize, usize) {
+/// ANI-2x, at most about 13 MB in float32 and 24 MB in float64. A system that asks for embeddings takes
+/// [`embedder_footprint`] instead.
+pub fn footprint() -> (usize, usize) {
     /// Positions, indices, the search's grid, the rows, and the results with each atom's stress.
     const ATOM: usize = 768;
     // A vector that has grown by doubling may be half empty.
@@ -51,8 +55,8 @@ pub fn footprint(_: &Ani, _: Precision) -> (usize, usize) {
 }
 
 /// The same as [`footprint`], for one of [`embedders`].
-pub fn embedder_footprint(ani: &Ani, precision: Precision) -> (usize, usize) {
-    let (atom, edge) = footprint(ani, precision);
+pub fn embedder_footprint(ani: &Ani, _: Precision) -> (usize, usize) {
+    let (atom, edge) = footprint();
     // The descriptors, and their copy as invariants, which grows by doubling.
     (atom + 3 * ani.embedding().size() * size_of::<f64>(), edge)
 }

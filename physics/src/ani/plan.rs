@@ -1,17 +1,17 @@
 //! A model in the form that the kernels take.
 
 use mlipd_atoms::vector::norm;
-use mlipd_atoms::{DeviceError, System};
+use mlipd_atoms::{DeviceError, Embedding, System};
 use mlipd_kernels::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
 use mlipd_kernels::cpu::ensemble::{Ensemble, Layer};
 use mlipd_kernels::cpu::{InstructionSet, Real};
 use mlipd_models::ani::{self, Ani, Gaussians};
 
 /// In eV, from CODATA 2014, as ASE has it.
-const HARTREE: f64 = 27.211386024367243;
+pub(crate) const HARTREE: f64 = 27.211386024367243;
 
 /// An atom's work grows as the square of its neighbours within the angular cutoff. Diamond has 28 within 3.5 Å.
-const MAX_ANGULAR_NEIGHBOURS: usize = 512;
+pub(crate) const MAX_ANGULAR_NEIGHBOURS: usize = 512;
 
 /// The descriptor, for the atoms of a system.
 pub(super) struct Describer {
@@ -60,6 +60,7 @@ impl Describer {
 
 pub(super) struct Plan<T> {
     pub describer: Describer,
+    pub embedding: Embedding,
     /// For each species.
     pub ensembles: Vec<Ensemble<T>>,
     /// For each species, in eV.
@@ -80,6 +81,7 @@ impl<T: Real> Plan<T> {
         };
         Self {
             describer,
+            embedding: ani.embedding(),
             ensembles: (0..ani.elements.len()).map(ensemble).collect(),
             self_energies: ani.self_energies.iter().map(|energy| energy * HARTREE).collect(),
             members: ani.members.len(),

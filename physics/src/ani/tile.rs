@@ -23,6 +23,8 @@ pub(super) struct Task<'a> {
     pub energies: &'a mut [f64],
     /// By each edge of each row in turn.
     pub gradients: &'a mut [Vector],
+    /// Zeros for each row's whole descriptor, if that is wanted. Empty if none of the batch is.
+    pub descriptors: &'a mut [Option<&'a mut [f64]>],
 }
 
 /// What a task keeps between its steps.
@@ -51,7 +53,7 @@ impl<T: Real> Part<'_, T> {
 
 impl<T: Real> Tile<T> {
     /// The first step: the descriptors, without the blocks that are zero in all rows.
-    pub fn describe(&mut self, plan: &Plan<T>, batch: &[System], task: &Task) {
+    pub fn describe(&mut self, plan: &Plan<T>, batch: &[System], task: &mut Task) {
         let (describer, rows) = (&plan.describer, task.rows.len());
         self.environments.resize_with(rows.max(self.environments.len()), Environment::default);
         let environments = &mut self.environments[..rows];
@@ -62,6 +64,11 @@ impl<T: Real> Tile<T> {
         self.inputs.reset(rows, self.layout.components());
         for (row, environment) in environments.iter().enumerate() {
             describer.descriptor.forward(describer.isa, environment, &self.layout, self.inputs.row(row));
+            if let Some(Some(whole)) = task.descriptors.get_mut(row) {
+                for (&component, value) in self.layout.components().iter().zip(self.inputs.row(row)) {
+                    whole[component as usize] = value.as_f64();
+                }
+            }
         }
         self.outputs.resize_with(plan.members, Outputs::default);
     }

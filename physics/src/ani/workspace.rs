@@ -1,7 +1,7 @@
 //! Cutting a batch into tiles, sharing them among threads, and gathering the predictions.
 
 use mlipd_atoms::vector::{Vector, scale};
-use mlipd_atoms::{AtomEnergy, Prediction, Sums, System};
+use mlipd_atoms::{AtomEnergy, Outputs, Prediction, Sums, System};
 use mlipd_kernels::cpu::Real;
 use mlipd_kernels::cpu::ensemble::Scratch;
 
@@ -33,12 +33,16 @@ impl<T: Real> Workspace<T> {
     pub fn run(&mut self, plan: &Plan<T>, batch: &[System], threads: usize) -> Vec<Prediction> {
         self.results.arrange(plan, batch);
         let edges = self.results.gradients.len();
-        let tasks = self.results.tasks();
+        let wanted = |system: &System| !system.outputs.intersection(Outputs::EMBEDDINGS).is_empty();
+        let zeros = |system: &System| vec![0.0; system.structure.atoms() * plan.embedding.size()];
+        let mut descriptors: Vec<_> = batch.iter().map(|system| wanted(system).then(|| zeros(system))).collect();
+        let mut by_row = self.results.by_row(&mut descriptors, plan.embedding.size());
+        let mut tasks = self.results.tasks(&mut by_row);
         if tasks.len() >= TILES_A_THREAD * threads {
             let mut workers: Vec<_> =
                 first(&mut self.tiles, threads).iter_mut().zip(first(&mut self.scratch, threads)).collect();
-            share(&mut workers, tasks.into_iter(), |(tile, scratch), task| {
-                tile.describe(plan, batch, &task);
+            share(&mut workers, tasks.into_iter(), |(tile, scratch), mut task| {
+                tile.describe(plan, batch, &mut task);
                 tile.parts(task.species).for_each(|part| part.run(plan, scratch));
                 tile.finish(plan, task);
             });
@@ -48,7 +52,7 @@ impl<T: Real> Workspace<T> {
             let scratch = first(&mut self.scratch, threads.min(tasks.len() * plan.members).max(1));
             wake(scratch.len() - 1);
             let few = &mut vec![(); threads.min(tasks.len()).min(edges / DESCRIBED_EDGES).max(1)];
-            share(few, tiles.iter_mut().zip(&tasks), |_, (tile, task)| tile.describe(plan, batch, task));
+            share(few, tiles.iter_mut().zip(&mut tasks), |_, (tile, task)| tile.describe(plan, batch, task));
             let mut parts: Vec<_> =
                 tiles.iter_mut().zip(&tasks).flat_map(|(tile, task)| tile.parts(task.species)).collect();
             self.backwards = !self.backwards;
@@ -60,8 +64,11 @@ impl<T: Real> Workspace<T> {
         }
         let mut predictions = vec![Prediction::default(); batch.len()];
         let few = &mut vec![(); threads.min(batch.len()).min(edges / SUMMED_EDGES).max(1)];
-        share(few, predictions.iter_mut().enumerate(), |_, (index, prediction)| {
+        share(few, predictions.iter_mut().zip(descriptors).enumerate(), |_, (index, (prediction, descriptors))| {
             *prediction = self.results.prediction(plan, &batch[index], index);
+            if let Some(values) = descriptors {
+                prediction.arrays.extend(plan.embedding.outputs(values, batch[index].outputs));
+            }
         });
         predictions
     }
@@ -127,8 +134,19 @@ impl Results {
         reuse(&mut self.gradients, edges);
     }
 
+    /// Each row's part of the arrays that some systems have, with `width` numbers for an atom. Empty if none has one.
+    fn by_row<'a>(&self, arrays: &'a mut [Option<Vec<f64>>], width: usize) -> Vec<Option<&'a mut [f64]>> {
+        let mut parts = Vec::new();
+        for (array, &start) in arrays.iter_mut().zip(&self.starts) {
+            let Some(array) = array else { continue };
+            parts.resize_with(self.rows.len(), || None);
+            array.chunks_mut(width).zip(&self.places[start..]).for_each(|(part, &(row, _))| parts[row] = Some(part));
+        }
+        parts
+    }
+
     /// Each species in tiles of about one size.
-    fn tasks(&mut self) -> Vec<Task<'_>> {
+    fn tasks<'a>(&'a mut self, mut descriptors: &'a mut [Option<&'a mut [f64]>]) -> Vec<Task<'a>> {
         let (mut rows, mut energies, mut gradients) = (&self.rows[..], &mut self.energies[..], &mut self.gradients[..]);
         let mut tasks = Vec::new();
         for (species, mut left) in self.counts.iter().copied().enumerate() {
@@ -138,7 +156,8 @@ impl Results {
                 let parts =
                     (rows.split_off(..count), energies.split_off_mut(..count), gradients.split_off_mut(..edges));
                 let (Some(rows), Some(energies), Some(gradients)) = parts else { unreachable!("all were counted") };
-                tasks.push(Task { species, rows, energies, gradients });
+                let descriptors = descriptors.split_off_mut(..count).unwrap_or_default();
+                tasks.push(Task { species, rows, energies, gradients, descriptors });
                 left -= count;
             }
         }
