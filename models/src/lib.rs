@@ -4,6 +4,7 @@
 
 pub mod ani;
 mod checkpoint;
+pub mod emle;
 mod file;
 mod irreps;
 mod mace;

@@ -121,18 +121,21 @@ impl<'a> Checkpoint<'a> {
 
 /// What a file is, if it is not a zip archive.
 pub(crate) fn other_kind_of_file(bytes: &[u8]) -> Option<&'static str> {
-    let start = String::from_utf8_lossy(&bytes[..bytes.len().min(512)]).to_lowercase();
     Some(match bytes {
         [b'P', b'K', ..] => return None,
         [] => "an empty file, not a checkpoint",
         [0x80, 2..=5, ..] => "a bare pickle or a checkpoint from before PyTorch 1.6; save it again with torch.save",
         [0x1f, 0x8b, ..] => "a gzip file; unpack it first",
-        _ if start.contains("git-lfs") => {
-            "a Git LFS pointer, not the checkpoint itself; fetch that with `git lfs pull`"
-        }
-        _ if start.contains("<html") || start.contains("<!doctype html") => {
-            "an HTML page, not a checkpoint; download the raw file, not the page that shows it"
-        }
-        _ => "not a PyTorch checkpoint (MACE .model or SevenNet .pth)",
+        _ => placeholder(bytes).unwrap_or("not a PyTorch checkpoint (MACE .model or SevenNet .pth)"),
     })
+}
+
+/// What a file is, if it is one that a download leaves in place of a model.
+pub(crate) fn placeholder(bytes: &[u8]) -> Option<&'static str> {
+    let start = String::from_utf8_lossy(&bytes[..bytes.len().min(512)]).to_lowercase();
+    if start.contains("git-lfs") {
+        return Some("a Git LFS pointer, not the checkpoint itself; fetch that with `git lfs pull`");
+    }
+    let page = start.contains("<html") || start.contains("<!doctype html");
+    page.then_some("an HTML page, not a checkpoint; download the raw file, not the page that shows it")
 }
