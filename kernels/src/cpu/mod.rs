@@ -8,6 +8,7 @@
 
 mod activation;
 mod buffer;
+pub mod cholesky;
 mod convolution;
 pub mod descriptor;
 mod edges;
@@ -16,6 +17,7 @@ pub mod ensemble;
 mod exponential;
 mod harmonics;
 mod matmul;
+pub mod point_charges;
 mod polynomial;
 mod real;
 mod simd;
