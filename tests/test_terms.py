@@ -157,7 +157,7 @@ def test_a_molecule_has_no_stress_beside_a_crystal(client):
 )
 def test_copper_under_each_strain(client, term):
     """With the default cutoffs, which are sharp, so the step is too short for a pair to cross one."""
-    atoms, step, energies = Atoms(copper(), charges=[1]), 1e-7, []
+    atoms, step, energies = Atoms(copper(), charges=[isinstance(term, Coulomb)]), 1e-7, []
     atoms.set_cell(atoms.cell.array @ [[1.01, 0.02, 0], [0, 0.99, 0.03], [0.01, 0, 1]])
     for a, b in [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]:
         strain = step * (np.outer(*np.eye(3)[[a, b]]) + np.outer(*np.eye(3)[[b, a]])) / 2

@@ -88,13 +88,13 @@ def test_per_atom_stresses_sum_to_the_stress(subjects, name):
 
 @pytest.mark.parametrize("name", [*COMBINATIONS, *DEFAULTS])
 def test_the_hessian_is_the_derivative_of_the_forces(subjects, name):
-    """A sharp cutoff must not spoil it. The forces are those of the smooth or converged sum."""
-    exact = subjects({"sharp-d3": "d3-bj", "default-pme": "ewald", "default-ewald": "ewald"}.get(name, name))
+    """The forces are those of the converged sum, over a step in which no pair crosses a sharp cutoff."""
+    exact = subjects("ewald" if name.startswith("default") else name)
     vector, atoms = np.random.default_rng(0).uniform(-1, 1, size=(4, 3)), exact.crystal
     [found] = subjects(name)(atoms, outputs=["hessian"])
     after, before = atoms.copy(), atoms.copy()
-    after.positions, before.positions = atoms.positions + 1e-4 * vector, atoms.positions - 1e-4 * vector
-    expected = np.subtract(*(each.forces for each in exact(before, after))) / 2e-4
+    after.positions, before.positions = atoms.positions + 1e-6 * vector, atoms.positions - 1e-6 * vector
+    expected = np.subtract(*(each.forces for each in exact(before, after))) / 2e-6
     np.testing.assert_allclose(found.outputs["hessian"] @ vector.ravel(), expected.ravel(), rtol=0, atol=2e-5)
 
 

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mlipd_atoms::{
-    Card, DeviceError, Graph, GraphSettings, NeighbourError, NeighbourList, Outputs, Potential, Prediction, Structure,
-    System,
+    Card, DeviceError, Graph, GraphSettings, NeighbourError, NeighbourList, Potential, Prediction, Structure, System,
 };
 use mlipd_physics::terms::{Part, TermError};
 use rayon::prelude::*;
@@ -41,8 +40,6 @@ struct Started {
     reply: Reply,
     size: Size,
     work: usize,
-    /// The caller's. The model may be asked for more.
-    outputs: Outputs,
     addition: Option<Arc<Addition>>,
     waited: Duration,
     graph: Option<((GraphSettings, usize), Box<Graph>)>,
@@ -52,10 +49,10 @@ struct Started {
 
 impl Started {
     /// The request as it was, for another worker.
-    fn again(self, System { structure, head, .. }: &System) -> Request {
-        let Self { reply, size, work, outputs, addition, graph, .. } = self;
+    fn again(self, System { structure, head, outputs, .. }: &System) -> Request {
+        let Self { reply, size, work, addition, graph, .. } = self;
         let (structure, graph) = (structure.clone(), graph.map(|graph| graph.0));
-        let question = Question { structure, head: *head, outputs, graph, addition };
+        let question = Question { structure, head: *head, outputs: *outputs, graph, addition };
         Request { checked: Checked { question, work, size }, reply }
     }
 }
@@ -91,10 +88,9 @@ impl Runner {
             match found {
                 Ok((neighbours, graph)) => {
                     let Checked { question: Question { structure, head, outputs, addition, .. }, work, size } = checked;
-                    let of_model = addition.as_ref().map_or(outputs, |addition| addition.of_model(outputs));
                     let waited = now - reply.queued;
-                    let started = Started { reply, size, work, outputs, addition, waited, graph, suspect: false };
-                    return Some((System { structure, neighbours, head, outputs: of_model }, started));
+                    let started = Started { reply, size, work, addition, waited, graph, suspect: false };
+                    return Some((System { structure, neighbours, head, outputs }, started));
                 }
                 Err(error) => self.refuse(Request { checked, reply }, error),
             }
@@ -172,9 +168,9 @@ impl Runner {
         threads: usize,
     ) -> Vec<Parts> {
         let add = |(total, index): (&mut Prediction, usize), threads| {
-            let Started { addition: Some(addition), outputs, .. } = &started[index] else { return Ok(Vec::new()) };
-            let (asked, means) = ((&batch[index], &*self.card, *outputs), (&self.limits, threads, self.room.bytes));
-            Ok(self.guard(|| addition.add_to(total, asked, means))??)
+            let Some(addition) = &started[index].addition else { return Ok(Vec::new()) };
+            let means = addition.means(&self.limits, threads, self.room.bytes);
+            Ok(self.guard(|| addition.add_to(total, &batch[index], &self.card, means))??)
         };
         let works = started.iter().filter(|started| started.addition.is_some()).map(|started| started.work);
         if threads > 1 && works.clone().sum::<usize>() > threads * works.max().unwrap_or(0) {

@@ -9,11 +9,9 @@ use crate::{Addition, NO_MODEL};
 /// A model takes about this long over an edge, on one core.
 const EDGE_NANOSECONDS: f64 = 1000.0;
 
-const DESCRIPTORS: Outputs = Outputs::of(&[Output::Embeddings]);
-
 impl Addition {
     /// Terms may take as long as the most edges would.
-    fn means(&self, limits: &Limits, threads: usize, bytes: usize) -> Means {
+    pub(super) fn means(&self, limits: &Limits, threads: usize, bytes: usize) -> Means {
         Means { isa: self.isa, threads, nanoseconds: limits.edges as f64 * EDGE_NANOSECONDS, bytes: bytes as f64 }
     }
 
@@ -28,22 +26,18 @@ impl Addition {
         Ok(((needs.nanoseconds / EDGE_NANOSECONDS) as usize, needs.bytes as usize))
     }
 
-    /// What the model is to be asked for, when the caller wants some outputs.
-    pub(super) fn of_model(&self, outputs: Outputs) -> Outputs {
-        if self.shares_descriptors { outputs.union(DESCRIPTORS) } else { outputs }
-    }
-
-    /// Makes the model's prediction the total, and returns its parts. `wanted` are the caller's outputs.
+    /// Makes the model's prediction the total, and returns its parts.
     pub(super) fn add_to(
         &self,
         total: &mut Prediction,
-        (system, card, wanted): (&System, &Card, Outputs),
-        (limits, threads, bytes): (&Limits, usize, usize),
+        system: &System,
+        card: &Card,
+        means: Means,
     ) -> Result<Vec<Part>, TermError> {
-        let descriptors = total.arrays.get(&Output::Embeddings).filter(|_| self.shares_descriptors);
-        let (descriptors, means) = (descriptors.map(|array| &array.values[..]), self.means(limits, threads, bytes));
-        let parts = self.terms.evaluate((system, card.reach()), descriptors, means)?;
-        total.arrays.retain(|&output, _| output != Output::Embeddings || wanted.has(output));
+        // The model has been asked for these only if they are EMLE's descriptors.
+        let descriptors = total.arrays.remove(&Output::Embeddings);
+        let parts =
+            self.terms.evaluate((system, card.reach()), descriptors.as_ref().map(|array| &array.values[..]), means)?;
         let Prediction { energy, stress, .. } = *total;
         let own = (card.architecture != NO_MODEL).then(|| Part {
             name: "model",

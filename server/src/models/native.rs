@@ -65,11 +65,9 @@ impl Native {
                 Definition::Program(program) => cpu::potentials::<N>(program.clone(), precision, isa, goal),
                 Definition::Ani(model) => {
                     let (potentials, (atom, edge)) = match goal {
-                        Goal::Forces => {
-                            (ani::potentials(model.clone(), precision, isa), ani::footprint(model, precision))
-                        }
+                        Goal::Forces => (ani::potentials(model.clone(), precision, isa), ani::footprint()),
                         Goal::Embeddings => {
-                            (ani::embedders(model.clone(), precision, isa), ani::embedder_footprint(model, precision))
+                            (ani::embedders(model.clone(), precision, isa), ani::embedder_footprint(model))
                         }
                     };
                     (potentials, Footprint { atom, edge })

@@ -93,6 +93,8 @@ impl Query {
             Box::new(Sequel { model, caller, structure, head, outputs, addition: addition.clone(), vectors })
         });
         let embedding = addition.as_deref().map(Addition::embedding).unwrap_or_default();
+        let descriptors = addition.as_ref().is_some_and(|all| all.shares_descriptors).then_some(Output::Embeddings);
+        let outputs = outputs.without(FURTHER).iter().chain(descriptors).collect();
         let first = model.batcher.check(Question { structure, head, outputs, graph, addition })?;
         Ok(Self { first, sequel, bytes, warnings, embedding })
     }
