@@ -19,8 +19,8 @@ BOHR = 0.5291772105638411
 
 # For each of our accuracies, the fastest settings that we found for torch-pme at a like error.
 TORCH_PME = {
-    3e-4: {"cutoff": 6.0, "smearing": 1.4, "mesh_spacing": 1.5},
-    3e-6: {"cutoff": 10.5, "smearing": 1.95, "mesh_spacing": 0.74},
+    1e-3: {"cutoff": 6.0, "smearing": 1.4, "mesh_spacing": 1.5},
+    3e-5: {"cutoff": 9.0, "smearing": 1.6, "mesh_spacing": 0.74},
 }
 
 
