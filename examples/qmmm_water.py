@@ -62,7 +62,7 @@ class RigidWater:
 
 def droplet(solute: Atoms, radius: float, random: np.random.Generator) -> Atoms:
     """Water on a grid at 1 g/cm³, turned at random."""
-    angle, atoms, reach = np.radians(angleHOH), solute.copy(), int(radius / 3.1) + 1
+    angle, atoms, reach = np.radians(angleHOH), Atoms(solute), int(radius / 3.1) + 1
     water = rOH * np.array([(0, 0, 0), (1, 0, 0), (np.cos(angle), np.sin(angle), 0)])
     for site in 3.1 * (np.array(list(np.ndindex(3 * (2 * reach,)))) - reach + 0.5):
         if np.linalg.norm(site) < radius and np.linalg.norm(solute.positions - site, axis=1).min() > 2.6:
