@@ -32,9 +32,11 @@ fn load(path: &str, mode: AlphaMode) -> Arc<Model> {
 fn changed(key: &str, change: fn(f32) -> f32, mode: Option<AlphaMode>) -> Result<Model, String> {
     let mut bytes = std::fs::read(in_project(TINY)).unwrap();
     let name = bytes.windows(key.len()).position(|window| window == key.as_bytes()).unwrap();
-    let (tag, rest) = bytes[(name + key.len()).next_multiple_of(8)..].split_at_mut(8);
-    let size = u32::from_le_bytes(*tag.last_chunk().unwrap()) as usize;
-    rest[..size].as_chunks_mut().0.iter_mut().for_each(|at| *at = change(f32::from_le_bytes(*at)).to_le_bytes());
+    let element = &mut bytes[(name + key.len()).next_multiple_of(8)..];
+    // One number lies within its tag.
+    let size = u32::from_le_bytes(element[4..8].try_into().unwrap()) as usize;
+    let numbers = if element[2] == 4 { &mut element[4..8] } else { &mut element[8..8 + size] };
+    numbers.as_chunks_mut().0.iter_mut().for_each(|at| *at = change(f32::from_le_bytes(*at)).to_le_bytes());
     let mut file = tempfile::NamedTempFile::new().unwrap();
     std::io::Write::write_all(&mut file, &bytes).unwrap();
     Model::load(file.path(), mode)
@@ -238,6 +240,7 @@ fn a_model_says_what_it_is() {
 #[test]
 fn each_part_has_the_gradient_of_its_own_energy() {
     const STEP: f64 = 2e-5;
+    type Move<'a> = dyn Fn(&[f64]) -> Vec<f64> + 'a;
     let (mut random, [species, reference]) =
         (Rng::with_seed(0), [AlphaMode::Species, AlphaMode::Reference].map(|mode| load(TINY, mode)));
     let settings = METHODS.map(|method| (&reference, method)).into_iter().chain([(&species, Method::Electrostatic)]);
@@ -247,7 +250,7 @@ fn each_part_has_the_gradient_of_its_own_energy() {
         let case = Case::random(model, method, molecules, charges);
         let parts = case.run();
         // The slope of each part along a random direction of some numbers, and that direction.
-        let mut slopes = |count: usize, numbers: &dyn Fn(&mut Case, &dyn Fn(&[f64]) -> Vec<f64>)| {
+        let mut slopes = |count: usize, numbers: &dyn Fn(&mut Case, &Move)| {
             let direction: Vec<_> = (0..count).map(|_| random.f64() - 0.5).collect();
             let [after, before] = [STEP, -STEP].map(|step| {
                 let mut case = case.clone();
@@ -385,17 +388,14 @@ fn unphysical_predictions_are_refused_by_atom() {
     for charge in [1e300, -1e300] {
         case.clone().charged(charge).assert_invalid(&["total charge"]);
     }
-    let with = |model: Result<Model, String>| {
-        let emle = Some(Emle { model: model.unwrap().into(), method: Method::Electrostatic });
-        Case { terms: Terms { emle, ..case.terms.clone() }, ..case.clone() }
-    };
-    // Without damping, dipoles this soft have no stable state.
-    let soft = with(changed("k_Z", |k| k * 1e3, Some(AlphaMode::Species)));
-    soft.with_atoms(&[8, 1], &WATER[..2]).charged(-1.5).assert_invalid(&["atom 1 (H)", "without bound"]);
-    let steep = with(changed("s_ref", |s| if s.to_bits() % 4 == 0 { 1.0 } else { 1e-3 }, None));
-    let mut random = Case::random(&steep.terms.emle.unwrap().model, Method::Nonpol, 20, 1);
-    random.terms.charges = Arc::default();
-    random.assert_invalid(&["atom ", "valence width"]);
+    // Without damping, dipoles this close have no stable state.
+    let (undamped, points) = (changed("a_Thole", |_| 1e-3, None).unwrap(), (*case.terms.point_charges).clone());
+    Case::new(&undamped.into(), Method::Electrostatic, &[8, 1], &[[0.0; 3], [0.0, 0.0, 0.6]], points)
+        .assert_invalid(&["atom 1 (H)", "without bound"]);
+    // References that are nearly alike make the regressions steep.
+    let steep = changed("ref_aev", |x| 0.9 - 1e-4 * x, None).unwrap();
+    Case::new(&steep.into(), Method::Nonpol, &[8, 1, 1], &WATER, PointCharges::default())
+        .assert_invalid(&["atom 0 (O)", "valence width"]);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The factors L Lᵀ of a symmetric positive definite matrix, in float64.
 //!
-//! The lower triangle lies in strips of rows, each column by column, so that the lanes are rows. For each strip in turn,
-//! [`Strip::factor`] makes it the pivot, and then every later strip does [`Strip::eliminate`], in any order or at once.
+//! The lower triangle lies in strips of rows, each column by column, so that the lanes are rows. Each strip in turn
+//! does [`Strip::factor`], and then every later one does [`Strip::eliminate`] with it, in any order or at once.
 
 use std::ops::Range;
 
@@ -174,8 +174,8 @@ impl Kernel for Update<'_> {
 
     #[inline(always)]
     fn simd<S: Simd>(self, simd: S) {
-        // Three vectors of eight columns fill 32 registers; of four, 16.
-        if S::REGISTER_COUNT >= 32 { self.tiles::<S, 8>(simd) } else { self.tiles::<S, 4>(simd) }
+        // Three vectors of eight columns fit in 32 registers. In 16, the compiler spills with four.
+        if S::REGISTER_COUNT >= 32 { self.tiles::<S, 8>(simd) } else { self.tiles::<S, 3>(simd) }
     }
 }
 
@@ -187,12 +187,14 @@ impl Update<'_> {
             for first in (0..ROWS / COLUMNS).map(|tile| COLUMNS * tile) {
                 let mut sums = [[Vector::zero(simd); 3]; COLUMNS];
                 for (left, pivot) in self.left.iter().zip(self.pivot) {
-                    let left = &left[row..];
-                    let left = [left, &left[lanes..], &left[2 * lanes..]];
+                    let mut vectors = [Vector::zero(simd); 3];
+                    for k in 0..3 {
+                        vectors[k] = Vector::read(simd, &left[row + k * lanes..]);
+                    }
                     for column in 0..COLUMNS {
                         let factor = Vector::splat(simd, pivot[first + column]);
                         for k in 0..3 {
-                            sums[column][k] = Vector::read(simd, left[k]).mul_add(factor, sums[column][k]);
+                            sums[column][k] = vectors[k].mul_add(factor, sums[column][k]);
                         }
                     }
                 }

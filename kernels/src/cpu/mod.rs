@@ -17,6 +17,7 @@ pub mod ensemble;
 mod exponential;
 mod harmonics;
 mod matmul;
+pub mod overlaps;
 pub mod point_charges;
 mod polynomial;
 mod real;

@@ -10,7 +10,7 @@ const NANOSECONDS_A_THREAD: f64 = 60_000.0;
 
 /// About what a matrix entry takes to compute, and a multiply-add in its factorisation.
 const ENTRY_NANOSECONDS: f64 = 4.0;
-pub(super) const PRODUCT_NANOSECONDS: f64 = 0.05;
+pub(super) const PRODUCT_NANOSECONDS: f64 = 0.09;
 
 /// About what a pair of atoms takes in [`Team::gather`].
 const PAIR_NANOSECONDS: f64 = 15.0;

@@ -1,7 +1,7 @@
 //! Induced dipoles that act on each other with Thole's damping: Chem. Phys. 59, 341 (1981).
 //!
-//! The damped fields G induce the dipoles μ = B⁻¹ G, and their energy −μ·F / 2 is in the bare fields F. So its change is
-//! −(μ·dF + ν·dG − ν·dB μ) / 2, with ν = B⁻¹ F.
+//! The damped fields G induce the dipoles μ = B⁻¹ G, and their energy −μ·F / 2 is in the bare fields F. So its change
+//! is −(μ·dF + ν·dG − ν·dB μ) / 2, with ν = B⁻¹ F.
 
 use mlipd_atoms::Structure;
 use mlipd_atoms::vector::{Vector, add, combine, dot, norm, scale, subtract};

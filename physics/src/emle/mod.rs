@@ -1,8 +1,8 @@
 //! EMLE: a molecule among point charges. Zinovjev, J. Chem. Theory Comput. 19, 1888 (2023).
 //!
-//! Regressions on ANI-2x's descriptor give each atom a valence width, an electronegativity and a ratio of polarisability
-//! to volume. Equilibration gives the charges, and with those the polarisabilities. The point charges act on cores and
-//! valence shells, which is the static energy, and induce dipoles, which is the induced one.
+//! Regressions on ANI-2x's descriptor give each atom a valence width, an electronegativity and a ratio of
+//! polarisability to volume. Equilibration gives the charges, and with those the polarisabilities. The point charges
+//! act on cores and valence shells, which is the static energy, and induce dipoles, which is the induced one.
 //!
 //! Within this module, lengths are in Å and energies in e²/Å.
 
@@ -109,13 +109,13 @@ impl Term for Emle {
         let induced = self.method == Method::Electrostatic && charges > 0.0;
         let rows = if induced { 3.0 * atoms } else { 0.0 };
         let weights = self.model.weights() as f64;
-        let each_atom = 15_000.0 + 300.0 * near + 60.0 * close * close + 3.0 * PRODUCT_NANOSECONDS * weights;
+        let each_atom = 15_000.0 + 300.0 * near + 100.0 * close * close + 1.5 * PRODUCT_NANOSECONDS * weights;
         let nanoseconds = atoms * (each_atom + 40.0 * atoms + 15.0 * rows)
             + PRODUCT_NANOSECONDS * (atoms.powi(3) + rows.powi(3)) / 6.0
             + charges * (10.0 + 2.0 * PAIR_NANOSECONDS * atoms)
-            + 3.0 * weights;
+            + 0.5 * weights;
         // An atom has its descriptor, the model's copies of that, its overlaps, and its sums for each run of charges.
-        let numbers = 5 * COMPONENTS + self.model.weights() / self.model.components.len() + 9 * MAX_RUNS;
+        let numbers = 7 * COMPONENTS + 3 * self.model.weights() / self.model.components.len() + 9 * MAX_RUNS;
         let matrices = (atoms.powi(2) + rows.powi(2)) * size_of::<f64>() as f64 / 2.0;
         let bytes = atoms * ((numbers * size_of::<f64>()) as f64 + 400.0 * near) + 1.1 * matrices + 48.0 * charges;
         Ok(Needs { reach: 0.0, nanoseconds, bytes })

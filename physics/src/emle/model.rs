@@ -5,7 +5,8 @@ use std::path::Path;
 
 use mlipd_atoms::element;
 use mlipd_kernels::cpu::descriptor::{Descriptor, Layout};
-use mlipd_kernels::cpu::{InstructionSet, Matrix, Store, padded};
+use mlipd_kernels::cpu::overlaps::References;
+use mlipd_kernels::cpu::{InstructionSet, padded};
 use mlipd_models::emle;
 
 use super::dense::Team;
@@ -38,10 +39,7 @@ pub(super) struct Regression {
     pub means: Properties,
     /// For each reference.
     pub coefficients: Vec<Properties>,
-    /// From a descriptor to its overlap with each reference.
-    pub forward: Matrix<f64>,
-    /// The transpose.
-    pub backward: Matrix<f64>,
+    pub references: References,
 }
 
 impl Model {
@@ -109,14 +107,12 @@ impl Regression {
     fn fit(element: &emle::Element, alpha_mode: AlphaMode) -> Result<Self, String> {
         let (count, isa) = (element.widths.len(), InstructionSet::best());
         let size = element.descriptors.len() / count;
-        let entry = |reference: usize, component: usize| element.descriptors[reference * size + component];
-        let forward = Matrix::new(size, count, |component, reference| entry(reference, component));
-        let (mut rows, mut overlaps) =
-            (vec![0.0; count * padded::<f64>(size)], vec![0.0; count * padded::<f64>(count)]);
+        let (references, mut rows) =
+            (References::new(&element.descriptors, size), vec![0.0; count * padded::<f64>(size)]);
         for (row, reference) in rows.chunks_mut(padded::<f64>(size)).zip(element.descriptors.chunks(size)) {
             row[..size].copy_from_slice(reference);
         }
-        forward.apply(isa, &rows, &mut overlaps, Store::Overwrite);
+        let overlaps = references.forward(isa, &rows);
         let kernel = Team { isa, threads: 1 }.factor(count, |strip| {
             for (row, column) in strip.rows().flat_map(|row| (0..=row).map(move |column| (row, column))) {
                 let noise = if row == column { NOISE } else { 0.0 };
@@ -142,8 +138,7 @@ impl Regression {
             core: element.core,
             means: fits.each_ref().map(|fit| fit.0),
             coefficients: (0..count).map(|reference| fits.each_ref().map(|fit| fit.1[reference])).collect(),
-            forward,
-            backward: Matrix::new(count, size, entry),
+            references,
         })
     }
 }

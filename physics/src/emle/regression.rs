@@ -2,7 +2,7 @@
 
 use mlipd_atoms::vector::{Vector, add, dot, scale, subtract};
 use mlipd_kernels::cpu::descriptor::Environment;
-use mlipd_kernels::cpu::{InstructionSet, Store, padded};
+use mlipd_kernels::cpu::{InstructionSet, padded};
 use mlipd_models::emle::COMPONENTS;
 
 use super::Gradient;
@@ -34,6 +34,8 @@ struct Tile<'a> {
     regression: &'a Regression,
     centres: Vec<Centre>,
     rows: Vec<Row>,
+    /// `[row][component]`, padded: the descriptors, scaled to unit length and then masked.
+    inputs: Vec<f64>,
     /// `[row][reference]`, padded.
     overlaps: Vec<f64>,
     /// By each edge of each row, for each part of the energy in turn.
@@ -57,8 +59,8 @@ impl<'a> Regressions<'a> {
             let mut own: Vec<_> = centres.extract_if(.., |centre| numbers[centre.atom] == number).collect();
             while !own.is_empty() {
                 let centres = own.split_off(own.len() - own.len().div_ceil(own.len().div_ceil(TILE_ROWS)));
-                let (rows, overlaps, gradients) = Default::default();
-                tiles.push(Tile { model, regression, centres, rows, overlaps, gradients });
+                let (rows, inputs, overlaps, gradients) = Default::default();
+                tiles.push(Tile { model, regression, centres, rows, inputs, overlaps, gradients });
             }
         }
         let nanoseconds = numbers.len() as f64 * ATOM_NANOSECONDS;
@@ -105,11 +107,10 @@ impl Tile<'_> {
         padded::<f64>(self.regression.coefficients.len())
     }
 
-    /// The descriptor is scaled to unit length, and then masked.
     fn forward(&mut self, context: &Context, shared: Option<&[f64]>) {
         let (model, width) = (self.model, padded::<f64>(self.model.components.len()));
-        let mut inputs = vec![0.0; self.centres.len() * width];
-        for (centre, input) in self.centres.iter().zip(inputs.chunks_mut(width)) {
+        self.inputs = vec![0.0; self.centres.len() * width];
+        for (centre, input) in self.centres.iter().zip(self.inputs.chunks_mut(width)) {
             let environment = centre.environment(&model.descriptor, &context.system.structure);
             let shared = shared.map(|all| &all[centre.atom * COMPONENTS..][..COMPONENTS]);
             let descriptor = shared.filter(|shared| length(shared) > FAINT).map(<[f64]>::to_vec).unwrap_or_else(|| {
@@ -121,8 +122,7 @@ impl Tile<'_> {
             input.iter_mut().zip(&model.components).for_each(|(input, &at)| *input = descriptor[at] * inverse);
             self.rows.push(Row { environment, descriptor, inverse });
         }
-        self.overlaps = vec![0.0; self.centres.len() * self.references()];
-        self.regression.forward.apply(context.isa, &inputs, &mut self.overlaps, Store::Overwrite);
+        self.overlaps = self.regression.references.forward(context.isa, &self.inputs);
     }
 
     fn backward(&mut self, isa: InstructionSet, parts: &[Vec<Gradient>]) {
@@ -135,8 +135,8 @@ impl Tile<'_> {
                 *by_overlap = 2.0 * overlap * dot(coefficients, [by.width, by.electronegativity, by.ratio_root]);
             }
         }
-        let (mut by_inputs, mut by_descriptor) = (vec![0.0; parts.len() * rows * width], [0.0; COMPONENTS]);
-        self.regression.backward.apply(isa, &by_overlaps, &mut by_inputs, Store::Overwrite);
+        let by_inputs = self.regression.references.backward(isa, &self.inputs, &by_overlaps);
+        let mut by_descriptor = [0.0; COMPONENTS];
         for (index, (by_input, by_overlaps)) in by_inputs.chunks(width).zip(by_overlaps.chunks(references)).enumerate()
         {
             let (Row { environment, descriptor, inverse }, row) = (&self.rows[index % rows], index % rows);

@@ -16,7 +16,7 @@ const RUN: usize = 512;
 pub(super) const MAX_RUNS: usize = 128;
 
 /// About what an atom and a charge take in one direction.
-pub(super) const PAIR_NANOSECONDS: f64 = 1.5;
+pub(super) const PAIR_NANOSECONDS: f64 = 3.5;
 
 /// What the charges make at an atom.
 pub(super) struct Field {

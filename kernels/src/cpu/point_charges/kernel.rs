@@ -2,99 +2,9 @@
 
 use pulp::Simd;
 
+use super::block::{BLOCK, Block, Column, Pair, ZEROS, dot, splat};
 use super::{Fields, Gradients, Pairs, Site, reference};
-use crate::cpu::exponential::decay;
 use crate::cpu::simd::{Kernel, Vector};
-
-/// The charges of a block: whole vectors on every instruction set.
-const BLOCK: usize = 256;
-
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Column([f64; BLOCK]);
-
-const ZEROS: Column = Column([0.0; BLOCK]);
-
-/// Some charges, padded with zeros at the place of the first.
-struct Block {
-    coordinates: [Column; 3],
-    charges: Column,
-    /// With the padding, up to whole vectors.
-    count: usize,
-    /// 1 / d and e⁻ʷ for one site. Their long chains of operations overlap better in a loop of their own.
-    inverses: Column,
-    decays: Column,
-}
-
-/// A site and a vector of charges.
-struct Pair<S: Simd> {
-    charge: Vector<S, f64>,
-    vector: [Vector<S, f64>; 3],
-    inverse: Vector<S, f64>,
-    w: Vector<S, f64>,
-    decay: Vector<S, f64>,
-}
-
-#[inline(always)]
-fn splat<S: Simd>(simd: S, [x, y, z]: [f64; 3]) -> [Vector<S, f64>; 3] {
-    [Vector::splat(simd, x), Vector::splat(simd, y), Vector::splat(simd, z)]
-}
-
-#[inline(always)]
-fn dot<S: Simd>(a: [Vector<S, f64>; 3], b: [Vector<S, f64>; 3]) -> Vector<S, f64> {
-    a[0].mul_add(b[0], a[1].mul_add(b[1], a[2] * b[2]))
-}
-
-impl Block {
-    #[inline(always)]
-    fn new(positions: &[[f64; 3]], charges: &[f64], lanes: usize) -> Self {
-        let count = charges.len().next_multiple_of(lanes);
-        let mut block = Self { coordinates: [ZEROS; 3], charges: ZEROS, count, inverses: ZEROS, decays: ZEROS };
-        block.charges.0[..charges.len()].copy_from_slice(charges);
-        for at in 0..count {
-            let position = positions.get(at).unwrap_or(&positions[0]);
-            (0..3).for_each(|axis| block.coordinates[axis].0[at] = position[axis]);
-        }
-        block
-    }
-
-    /// Fills in the inverses, and the decays if there are shells.
-    #[inline(always)]
-    fn measure<const SHELLS: bool>(&mut self, site: &Site) {
-        let ([xs, ys, zs], [x, y, z]) = (&self.coordinates, site.position);
-        let (count, rate) = (self.count.min(BLOCK), -0.5 / site.width);
-        for at in 0..count {
-            let (x, y, z) = (x - xs.0[at], y - ys.0[at], z - zs.0[at]);
-            let distance = x.mul_add(x, y.mul_add(y, z * z)).sqrt();
-            (self.inverses.0[at], self.decays.0[at]) = (distance.recip(), distance * rate);
-        }
-        for value in &mut self.decays.0[..if SHELLS { count } else { 0 }] {
-            *value = decay(*value);
-        }
-    }
-
-    /// For the site that was measured last.
-    #[inline(always)]
-    fn pair<S: Simd>(&self, simd: S, site: &Site, at: usize) -> Pair<S> {
-        let mut vector = splat(simd, site.position);
-        for (component, column) in vector.iter_mut().zip(&self.coordinates) {
-            *component = *component - Vector::read(simd, &column.0[at..]);
-        }
-        let (inverse, decay) = (Vector::read(simd, &self.inverses.0[at..]), Vector::read(simd, &self.decays.0[at..]));
-        let w = dot(vector, vector) * inverse * inverse.constant(0.5 / site.width);
-        Pair { charge: Vector::read(simd, &self.charges.0[at..]), vector, inverse, w, decay }
-    }
-}
-
-impl<S: Simd> Pair<S> {
-    /// The factors in the shell's potential and in the damped field.
-    #[inline(always)]
-    fn factors(&self) -> [Vector<S, f64>; 2] {
-        let (w, one) = (self.w, self.w.constant(1.0));
-        let series = w.mul_add(w.mul_add(w.constant(0.5), one), one);
-        [(one + w).neg_mul_add(self.decay * self.decay, one), series.neg_mul_add(self.decay, one)]
-    }
-}
 
 pub(super) struct Forward<'a, const SHELLS: bool> {
     pub pairs: Pairs<'a>,
@@ -108,19 +18,19 @@ impl<const SHELLS: bool> Kernel for Forward<'_, SHELLS> {
 
     #[inline(always)]
     fn simd<S: Simd>(self, simd: S) {
-        let lanes = Vector::<S, f64>::LANES;
+        let mut block = Block::EMPTY;
         for (positions, charges) in self.pairs.positions.chunks(BLOCK).zip(self.pairs.charges.chunks(BLOCK)) {
-            let mut block = Block::new(positions, charges, lanes);
+            block.fill::<S>(positions, charges);
             for (site, totals) in self.pairs.sites.iter().zip(&mut *self.sums) {
-                block.measure::<SHELLS>(site);
+                block.measure::<S, SHELLS>(simd, site);
                 let mut sums = [Vector::zero(simd); 9];
-                for at in (0..block.count.min(BLOCK) / lanes).map(|index| index * lanes) {
+                for at in block.starts::<S>(1) {
                     let pair = block.pair(simd, site, at);
                     let (potential, square) = (pair.charge * pair.inverse, pair.inverse * pair.inverse);
                     (sums[0], sums[8]) = (sums[0] + potential, sums[8] + square);
                     if SHELLS {
-                        let ([shell, damping], bare) = (pair.factors(), potential * square);
-                        sums[1] = potential.mul_add(shell, sums[1]);
+                        let (damping, bare) = (pair.damping(), potential * square);
+                        sums[1] = potential.mul_add(pair.shell(), sums[1]);
                         for axis in 0..3 {
                             sums[2 + axis] = bare.mul_add(pair.vector[axis], sums[2 + axis]);
                             sums[5 + axis] = (bare * damping).mul_add(pair.vector[axis], sums[5 + axis]);
@@ -150,25 +60,18 @@ impl<const SHELLS: bool> Kernel for Backward<'_, SHELLS> {
 
     #[inline(always)]
     fn simd<S: Simd>(self, simd: S) {
-        let lanes = Vector::<S, f64>::LANES;
+        let mut block = Block::EMPTY;
         let blocks = self.pairs.positions.chunks(BLOCK).zip(self.pairs.charges.chunks(BLOCK));
         for ((positions, charges), forces) in blocks.zip(self.forces.chunks_mut(BLOCK)) {
-            let (mut block, mut columns) = (Block::new(positions, charges, lanes), [ZEROS; 3]);
+            let mut columns = [ZEROS; 3];
+            block.fill::<S>(positions, charges);
             for (site, totals) in self.pairs.sites.iter().zip(&mut *self.sums) {
-                block.measure::<SHELLS>(site);
-                let mut sums = [Vector::zero(simd); 8];
-                for at in (0..block.count.min(BLOCK) / lanes).map(|index| index * lanes) {
-                    let gradients = Self::gradients(simd, site, block.pair(simd, site, at));
-                    for (sum, gradient) in sums.iter_mut().zip(gradients) {
-                        *sum = *sum + gradient;
-                    }
-                    for (axis, column) in columns.iter_mut().enumerate() {
-                        let force = &mut column.0[at..];
-                        (Vector::read(simd, force) + (gradients[axis] + gradients[4 + axis])).write(force);
-                    }
-                }
-                for (total, sum) in totals.iter_mut().zip(sums) {
-                    *total += sum.sum();
+                block.measure::<S, SHELLS>(simd, site);
+                // One loop for both parts would run out of registers.
+                let (first, second) = totals.split_at_mut(4);
+                accumulate::<S, SHELLS, false>(simd, (&block, site), first, &mut columns);
+                if SHELLS && [site.by_bare, site.by_damped] != [[0.0; 3]; 2] {
+                    accumulate::<S, SHELLS, true>(simd, (&block, site), second, &mut columns);
                 }
             }
             for (at, force) in forces.iter_mut().enumerate() {
@@ -178,36 +81,59 @@ impl<const SHELLS: bool> Kernel for Backward<'_, SHELLS> {
     }
 }
 
-impl<const SHELLS: bool> Backward<'_, SHELLS> {
-    /// In the order of [`Gradients`].
-    #[inline(always)]
-    fn gradients<S: Simd>(simd: S, site: &Site, pair: Pair<S>) -> [Vector<S, f64>; 8] {
-        let (Pair { charge, vector, inverse, w, decay }, [shell, damping]) = (&pair, pair.factors());
-        let (w, decay, vector, square) = (*w, *decay, *vector, *inverse * *inverse);
-        let (potential, mut gradients) = (*charge * *inverse, [Vector::zero(simd); 8]);
-        let field = potential * square;
-        if !SHELLS {
-            for axis in 0..3 {
-                gradients[axis] = field * w.constant(-site.core - site.valence) * vector[axis];
-            }
-            return gradients;
+/// Of one part of a pair's energy: the gradient by **d**, and then w times the derivative by w.
+type Slopes<S> = [Vector<S, f64>; 4];
+
+/// Adds one part's slopes to a site's gradients and to the forces on the charges.
+#[inline(always)]
+fn accumulate<S: Simd, const SHELLS: bool, const FIELDS: bool>(
+    simd: S,
+    (block, site): (&Block, &Site),
+    totals: &mut [f64],
+    forces: &mut [Column; 3],
+) {
+    let mut sums = [Vector::zero(simd); 4];
+    for at in block.starts::<S>(1) {
+        let pair = block.pair(simd, site, at);
+        let slopes = if FIELDS { in_fields(simd, site, pair) } else { in_potentials::<S, SHELLS>(simd, site, pair) };
+        for (sum, slope) in sums.iter_mut().zip(slopes) {
+            *sum = *sum + slope;
         }
-        // These two are w times the derivative by w, of the charge that acts and of the moment's product with d.
-        let (valence, by_damped) = (w.constant(site.valence), splat(simd, site.by_damped));
-        let spreading = (w + w).mul_add(w, w) * (decay * decay) * valence;
-        let fading = (w * w) * (w * w.constant(0.5)) * decay * dot(by_damped, vector);
-        let mut moment = splat(simd, site.by_bare);
-        for axis in 0..3 {
-            moment[axis] = damping.mul_add(by_damped[axis], moment[axis]);
+        for (Column(forces), slope) in forces.iter_mut().zip(slopes) {
+            (Vector::read(simd, &forces[at..]) + slope).write(&mut forces[at..]);
         }
-        let along_static = field * (spreading - shell.mul_add(valence, w.constant(site.core)));
-        let along_induced = square * dot(moment, vector).neg_mul_add(w.constant(3.0), fading);
-        for axis in 0..3 {
-            gradients[axis] = along_static * vector[axis];
-            gradients[4 + axis] = field * along_induced.mul_add(vector[axis], moment[axis]);
-        }
-        let by_width = w.constant(-1.0 / site.width);
-        (gradients[3], gradients[7]) = (potential * spreading * by_width, field * fading * by_width);
-        gradients
     }
+    for axis in 0..3 {
+        totals[axis] += sums[axis].sum();
+    }
+    totals[3] -= sums[3].sum() / site.width;
+}
+
+#[inline(always)]
+fn in_potentials<S: Simd, const SHELLS: bool>(simd: S, site: &Site, pair: Pair<S>) -> Slopes<S> {
+    let Pair { charge, vector: [x, y, z], inverse, w, decay } = pair;
+    let (potential, whole) = (charge * inverse, Vector::splat(simd, -site.core - site.valence));
+    let (mut along, mut by_w) = (whole, Vector::zero(simd));
+    if SHELLS {
+        let (beyond, spreading) = (decay * decay * w.constant(site.valence), (w + w).mul_add(w, w));
+        along = (spreading + (w + w.constant(1.0))).mul_add(beyond, whole);
+        by_w = potential * (spreading * beyond);
+    }
+    let along = potential * (inverse * inverse) * along;
+    [along * x, along * y, along * z, by_w]
+}
+
+#[inline(always)]
+fn in_fields<S: Simd>(simd: S, site: &Site, pair: Pair<S>) -> Slopes<S> {
+    let Pair { charge, vector, inverse, w, decay } = pair;
+    let (by_bare, by_damped) = (splat(simd, site.by_bare), splat(simd, site.by_damped));
+    let (square, damping, three) = (inverse * inverse, pair.damping(), w.constant(3.0));
+    let (field, fading) = (charge * inverse * square, (w * w) * (w * w.constant(0.5) * decay));
+    let (bare, damped) = (dot(by_bare, vector), dot(by_damped, vector));
+    let along = (field * square) * damping.neg_mul_add(three, fading).mul_add(damped, bare * w.constant(-3.0));
+    let mut slopes = [field * fading * damped; 4];
+    for axis in 0..3 {
+        slopes[axis] = along.mul_add(vector[axis], field * damping.mul_add(by_damped[axis], by_bare[axis]));
+    }
+    slopes
 }

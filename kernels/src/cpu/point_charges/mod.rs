@@ -7,6 +7,7 @@
 //!
 //! These are as in EMLE: Zinovjev, J. Chem. Theory Comput. 19, 1888 (2023).
 
+mod block;
 mod kernel;
 mod reference;
 
