@@ -44,7 +44,9 @@ impl Embedding {
     pub fn outputs(&self, values: Vec<f64>, wanted: Outputs) -> BTreeMap<Output, Array> {
         let (atoms, mut arrays) = (values.len() / self.size(), BTreeMap::new());
         let kept = self.0.iter().flat_map(|block| std::iter::repeat_n(block.is_invariant(), block.size()));
-        let invariants = values.iter().zip(kept.cycle()).filter_map(|(&value, kept)| kept.then_some(value)).collect();
+        let source =
+            if wanted.has(Output::Invariants) || wanted.has(Output::InvariantsSum) { &values[..] } else { &[] };
+        let invariants = source.iter().zip(kept.cycle()).filter_map(|(&value, kept)| kept.then_some(value)).collect();
         for (values, width, each, sum) in [
             (invariants, self.invariants(), Output::Invariants, Output::InvariantsSum),
             (values, self.size(), Output::Embeddings, Output::EmbeddingsSum),
