@@ -150,7 +150,9 @@ def test_without_point_charges_it_is_the_vacuum(address):
     vacuum = mlipd.RemoteCalculator(address, "tiny")
     assert atoms.get_potential_energy() == vacuum.get_potential_energy(water())
     assert atoms.calc.embed([]).get_forces(atoms.calc).shape == (0, 3)
-    np.testing.assert_array_equal(atoms.get_forces(), vacuum.get_forces(water()))
+    for terms in [atoms.calc.terms, []]:
+        atoms.calc.terms = terms
+        np.testing.assert_array_equal(atoms.get_forces(), vacuum.get_forces(water()))
 
 
 def test_any_change_is_a_new_evaluation_and_none_is_no_call(address, monkeypatch):
@@ -196,7 +198,7 @@ ONE = [(0, 0, 4)], [1.0]
         ((water(), [(0, 0, np.nan)], [1.0]), [EMLE("small")], "point charge 0 is at"),
         ((water(), [(0, 0, 4)], [np.inf]), [EMLE("small")], "point charge 0 is inf"),
         ((water(), [(0, 0, 4)], [1.0, 2.0]), [EMLE("small")], "shapes"),
-        ((water(), *ONE), [EMLE("small", "mm")], "charges"),
+        ((water(), *ONE), [EMLE("small", "mm")], "needs a charge for each atom"),
         ((water(), *ONE), [EMLE("small", "polar")], "must be one of electrostatic"),
         ((water(), *ONE), [EMLE("large")], 'no embedding "large"'),
         ((water(), *ONE), [EMLE()], "several embeddings"),

@@ -14,6 +14,8 @@ from adapters.python_models import configuration
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
+from ase.calculators.mixing import SumCalculator
+from ase.calculators.singlepoint import SinglePointCalculator
 from known_models import FIXTURES, SHARED, TINY, atoms_of, needs_shared
 from running import run, serve
 from samples import assert_same, copper, rattled, water
@@ -190,6 +192,40 @@ def test_ase_can_write_what_has_terms(address, tmp_path):
         ase.io.write(tmp_path / name, atoms)
         assert ase.io.read(tmp_path / name).get_potential_energy() == pytest.approx(energy)
     assert ase.db.connect(tmp_path / "a.db").get(1).calculator_parameters["terms"][0]["functional"] == "pbe"
+
+
+def test_ase_can_add_and_freeze_calculators(address):
+    atoms, term = water(), D3("pbe")
+    apart = [mlipd.RemoteCalculator(address, "tiny"), mlipd.RemoteCalculator(address, "none", terms=[term])]
+    together = mlipd.RemoteCalculator(address, "tiny", terms=[term])
+    np.testing.assert_array_equal(SumCalculator(apart).get_forces(atoms), together.get_forces(atoms))
+    assert SinglePointCalculator(atoms, **together.export_properties()).results["energy"] == together.results["energy"]
+
+
+def slab_with_strays(heights):
+    """Its mean density is next to nothing."""
+    sites = [(*np.multiply(site, 1.4), height) for height in heights for site in np.ndindex(7, 7)]
+    return Atoms(f"H{len(sites) + 1}", [*sites, (0, 0, 1e6)], cell=[10, 10, 0], pbc=(True, True, False))
+
+
+@pytest.mark.parametrize("model", ["tiny", "predicts"])
+def test_vacuum_hides_no_work(address, model):
+    wire = Atoms("H20002", [*np.random.default_rng(0).uniform(0, 900, (20_000, 3)), [0, 1e9, 1e9], [0, -1e9, -1e9]])
+    wire.cell, wire.pbc = [0.7, 0, 0], (True, False, False)
+    cases = [
+        (slab_with_strays([0, 2e6]), D3("pbe", three_body=True, three_body_cutoff=800)),
+        (wire, D3("pbe", cutoff=1e4)),
+    ]
+    for atoms, term in cases:
+        with pytest.raises(mlipd.LimitError, match="max_edges"):
+            mlipd.Client(address, timeout=60).evaluate([atoms], model, terms=[term])
+
+
+def test_terms_that_prove_long_move_to_a_lane(client):
+    atoms, terms = slab_with_strays([0]), [D3("pbe", three_body=True, three_body_cutoff=40)]
+    [alone], *others = (client.evaluate([atoms], model, terms=terms) for model in ["none", "tiny", "predicts"])
+    for [other] in others:
+        np.testing.assert_array_equal(other.terms["d3"].forces, alone.forces)
 
 
 def test_charges_that_nothing_reads_are_a_warning(client):

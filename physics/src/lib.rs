@@ -7,6 +7,7 @@ pub mod emle;
 mod search;
 mod share;
 pub mod terms;
+mod units;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

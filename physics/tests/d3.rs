@@ -46,7 +46,10 @@ fn run(terms: &Terms, structure: &Structure, means: Means) -> Result<Prediction,
     terms.needs(structure, outputs, means)?;
     let neighbours = NeighbourList::new(structure, 0.0, usize::MAX).unwrap();
     let system = System { structure: structure.clone(), neighbours, head: 0, outputs };
-    let [part] = terms.evaluate((&system, 0.0), None, means)?.try_into().unwrap();
+    let [part] = terms
+        .evaluate(&terms.prepare(&system.structure, system.outputs, means)?, (&system, 0.0), None, means)?
+        .try_into()
+        .unwrap();
     assert_eq!(part.name, "d3");
     Ok(part.prediction)
 }
@@ -250,7 +253,8 @@ fn asking_for_stresses_changes_no_other_bit() {
     let expected = Prediction { arrays: Default::default(), ..predict(&terms, &structure) };
     let neighbours = NeighbourList::new(&structure, 0.0, usize::MAX).unwrap();
     let system = System { structure, neighbours, head: 0, outputs: Outputs::default() };
-    assert_eq!(terms.evaluate((&system, 0.0), None, means()).unwrap()[0].prediction, expected);
+    let prepared = terms.prepare(&system.structure, system.outputs, means()).unwrap();
+    assert_eq!(terms.evaluate(&prepared, (&system, 0.0), None, means()).unwrap()[0].prediction, expected);
 }
 
 #[test]

@@ -107,7 +107,8 @@ impl Case {
 
     fn run_with(&self, means: Means, cutoff: f64, descriptors: Option<&[f64]>) -> Result<Vec<Part>, TermError> {
         self.terms.needs(&self.structure, ARRAYS, means)?;
-        self.terms.evaluate((&self.system(cutoff, ARRAYS), cutoff), descriptors, means)
+        let prepared = self.terms.prepare(&self.structure, ARRAYS, means)?;
+        self.terms.evaluate(&prepared, (&self.system(cutoff, ARRAYS), cutoff), descriptors, means)
     }
 
     fn run(&self) -> Vec<Part> {
@@ -346,7 +347,9 @@ fn without_point_charges_the_result_is_the_vacuums() {
         assert_eq!(parts[0].prediction.arrays[&Output::PointChargeForces].shape, [0, 3]);
         assert_eq!(array(&parts, Output::ValenceCharges), array(&among, Output::ValenceCharges));
         let system = vacuum.system(0.0, Outputs::default());
-        let unasked = vacuum.terms.evaluate((&system, 0.0), None, means(InstructionSet::best(), 1)).unwrap();
+        let means = means(InstructionSet::best(), 1);
+        let prepared = vacuum.terms.prepare(&system.structure, system.outputs, means).unwrap();
+        let unasked = vacuum.terms.evaluate(&prepared, (&system, 0.0), None, means).unwrap();
         assert!(unasked[0].prediction.arrays.keys().eq([&Output::PointChargeForces]));
     }
 }

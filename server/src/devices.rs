@@ -58,7 +58,7 @@ pub struct Devices {
     /// Whether the CPU takes a model that the GPU refuses.
     automatic: bool,
     /// The CPU's, for medium and for large structures.
-    lanes: [Arc<Lane>; 2],
+    pub(crate) lanes: [Arc<Lane>; 2],
 }
 
 impl Devices {

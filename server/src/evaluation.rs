@@ -37,7 +37,7 @@ impl WhenBusy {
     }
 }
 
-fn atoms(request: &EvaluateRequest) -> usize {
+pub(crate) fn atoms(request: &EvaluateRequest) -> usize {
     request.structure.as_ref().map_or(0, |structure| structure.numbers.len())
 }
 
@@ -81,7 +81,7 @@ impl Models {
         when_busy: WhenBusy,
         observation: &mut Observation,
     ) -> Result<impl Future<Output = Result<(EvaluateResponse, Duration), RequestError>> + use<>, RequestError> {
-        let (Caller { client, party, deadline, .. }, atoms) = (caller, atoms(&request));
+        let Caller { client, party, deadline, .. } = caller;
         client.check()?;
         let model = self.find(&request.model, &request.model_sha256, &request.precision)?;
         observation.set_model(model.card());
@@ -100,7 +100,7 @@ impl Models {
         {
             return Err(RequestError::TooLate(wait));
         }
-        client.quota.pace(atoms, *deadline).await?;
+        client.quota.pace(first.quota, *deadline).await?;
         client.check()?;
         let answer = model.batcher.clone().submit(first, *party, *deadline);
         Ok(async move {

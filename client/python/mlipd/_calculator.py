@@ -57,7 +57,7 @@ class RemoteCalculator(Calculator):
     servers have that model no more.
     """
 
-    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", *_BY_TERM, *sorted(_ON_REQUEST)]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", *sorted(_ON_REQUEST)]  # noqa: RUF012
     discard_results_on_any_change = True
 
     def __init__(
@@ -150,6 +150,8 @@ class RemoteCalculator(Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: object = None
     ) -> None:
+        if atoms is not None and atoms is not self.atoms:
+            self.set_atoms(atoms)
         atoms, wanted = self._choose(atoms), {*self._outputs, *(set(properties or ()) & _ON_REQUEST)}
         if "energy" not in self.results or self.check_state(atoms):
             self.reset()
@@ -179,8 +181,8 @@ class RemoteCalculator(Calculator):
         if atoms is not None:
             self.set_atoms(atoms)
         elif self._field is not None:
-            # Without atoms ASE looks for no change, and the point charges may have moved.
-            atoms = self.atoms
+            # Without atoms ASE looks for no change. These are the ones that it was last attached to or asked about.
+            atoms = self._choose(self._latest() if self._latest else None)
         if name not in _LARGE:
             return super().get_property(name, atoms, allow_calculation)
         if name in self.results and not self.check_state(self._choose(atoms)):
@@ -209,12 +211,9 @@ class RemoteCalculator(Calculator):
         return graph
 
     def _forces_on(self, field: PointCharges) -> NDArray[np.float64]:
-        """For the atoms that it was last attached to or asked about, as they are now."""
         if field is not self._field:
             raise ValueError("these are not the calculator's point charges, which are those of its latest `embed`")
-        return np.asarray(
-            self.get_property("point_charge_forces", self._choose(self._latest() if self._latest else None))
-        )
+        return np.asarray(self.get_property("point_charge_forces"))
 
     def _choose(self, atoms: Atoms | None) -> Atoms:
         chosen: Atoms | None = self.atoms if atoms is None else atoms

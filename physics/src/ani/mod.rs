@@ -15,8 +15,8 @@ use mlipd_kernels::cpu::{InstructionSet, Real, return_free_memory};
 use mlipd_models::ani::Ani;
 
 use self::embedder::Embedder;
+pub(crate) use self::plan::MAX_ANGULAR_NEIGHBOURS;
 use self::plan::{Describer, Plan};
-pub(crate) use self::plan::{HARTREE, MAX_ANGULAR_NEIGHBOURS};
 use self::workspace::Workspace;
 use crate::lock;
 

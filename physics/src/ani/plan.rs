@@ -7,8 +7,7 @@ use mlipd_kernels::cpu::ensemble::{Ensemble, Layer};
 use mlipd_kernels::cpu::{InstructionSet, Real};
 use mlipd_models::ani::{self, Ani, Gaussians};
 
-/// In eV, from CODATA 2014, as ASE has it.
-pub(crate) const HARTREE: f64 = 27.211386024367243;
+use crate::units::HARTREE;
 
 /// An atom's work grows as the square of its neighbours within the angular cutoff. Diamond has 28 within 3.5 Å.
 pub(crate) const MAX_ANGULAR_NEIGHBOURS: usize = 512;

@@ -24,9 +24,7 @@ use self::plan::Plan;
 pub(crate) use self::pme::release;
 pub use self::settings::{Method, Settings};
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
-
-/// In eV Å / e²: ASE's Hartree times its Bohr.
-const COULOMB: f64 = 27.211_386_024_367_243 * 0.529_177_210_563_841_1;
+use crate::units::COULOMB;
 
 /// The defaults of the damped shifted force, as Fennell and Gezelter advise them, in 1/Å and Å.
 const DSF_ALPHA: f64 = 0.2;
@@ -111,7 +109,7 @@ impl Term for Coulomb {
                 (plan.cutoff, within(plan.cutoff) + passes * plan.smooth.nanoseconds, plan.smooth.bytes)
             }
         };
-        Ok(Needs { reach, nanoseconds, bytes: bytes + atoms * ATOM_BYTES })
+        Ok(Needs { reach, nanoseconds, bytes: bytes + atoms * ATOM_BYTES, thread_bytes: 0.0 })
     }
 
     fn evaluate(&self, input: &Input, context: &Context) -> Result<Vec<Part>, TermError> {

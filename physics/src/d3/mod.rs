@@ -89,7 +89,8 @@ impl Term for D3 {
         Ok(Needs {
             reach: self.cutoffs().fold(0.0, f64::max),
             nanoseconds: atoms * (each + ELEMENT_NANOSECONDS * elements) + triples.nanoseconds,
-            bytes: atoms * ATOM_BYTES + triples.bytes,
+            bytes: atoms * ATOM_BYTES,
+            thread_bytes: triples.thread_bytes,
         })
     }
 

@@ -7,9 +7,10 @@ use mlipd_atoms::vector::Vector;
 use mlipd_kernels::cpu::dispersion::{self, Cutoff, Row, Run, Scratch, Sums, TileSums, WIDTH};
 
 use super::images::{Images, Shares};
-use super::tables::{BOHR, Weights};
+use super::tables::Weights;
 use super::{D3, Damping, Job, Totals};
 use crate::search::Neighbourhood;
+use crate::units::BOHR;
 
 #[derive(Default)]
 struct Worker<const N: usize, T, R> {

@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use super::tables::BOHR;
 use super::{D3, ThreeBody, functionals};
 use crate::terms::TermError;
+use crate::units::BOHR;
 
 /// In Å. The bounds on settings are far from any in use, and keep every power within float64's range.
 pub(super) const CUTOFFS: RangeInclusive<f64> = 0.1..=10_000.0;

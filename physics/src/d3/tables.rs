@@ -4,9 +4,7 @@ use std::sync::LazyLock;
 
 use mlipd_kernels::cpu::dispersion::{Coefficient, REFERENCES, VALUES};
 
-/// In Å and eV. These are CODATA 2014's, with which ASE converts the results of simple-dftd3.
-pub(super) const BOHR: f64 = 0.529_177_210_563_841_1;
-pub(super) const HARTREE: f64 = 27.211_386_024_367_243;
+use crate::units::{BOHR, HARTREE};
 
 pub(super) const ELEMENTS: usize = 94;
 

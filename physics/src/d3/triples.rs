@@ -10,10 +10,11 @@ use mlipd_atoms::vector::{Vector, dot, subtract};
 use mlipd_kernels::cpu::dispersion::{Fan, RUN, Side, Sums, TileSums, VALUES, WIDTH, close};
 
 use super::images::{Images, Shares};
-use super::tables::{HARTREE, Weights};
+use super::tables::Weights;
 use super::{Job, ThreeBody, Totals};
 use crate::search::{Neighbourhood, Search};
 use crate::terms::Needs;
+use crate::units::HARTREE;
 
 /// The most atoms that go together.
 const GROUP: usize = 8;
@@ -36,7 +37,7 @@ pub(super) fn needs(atoms: f64, elements: f64, neighbours: f64) -> Needs {
     let [two, one, element] = NANOSECONDS;
     // An atom alone in its group shares nothing.
     let nanoseconds = (atoms + GROUP as f64) * neighbours * (two * neighbours / 2.0 + one + element * elements);
-    Needs { nanoseconds, bytes: neighbours * NEIGHBOUR_BYTES, ..Needs::default() }
+    Needs { nanoseconds, thread_bytes: neighbours * NEIGHBOUR_BYTES, ..Needs::default() }
 }
 
 #[derive(Default)]

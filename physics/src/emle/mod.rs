@@ -28,14 +28,8 @@ use self::descriptor::{ANGULAR_CUTOFF, CUTOFF};
 pub use self::model::Model;
 use self::region::Region;
 use self::surroundings::{MAX_RUNS, PAIR_NANOSECONDS};
-use crate::ani::{HARTREE, MAX_ANGULAR_NEIGHBOURS};
+use crate::ani::MAX_ANGULAR_NEIGHBOURS;
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
-
-/// In Å, from CODATA 2014, as ASE has it.
-const BOHR: f64 = 0.5291772105638411;
-
-/// e²/Å in eV.
-const COULOMB: f64 = HARTREE * BOHR;
 
 /// What the point charges act on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -131,7 +125,7 @@ impl Term for Emle {
         let numbers = 7 * COMPONENTS + 3 * self.model.weights() / self.model.components.len() + 9 * MAX_RUNS;
         let matrices = (atoms.powi(2) + rows.powi(2)) * size_of::<f64>() as f64 / 2.0;
         let bytes = atoms * ((numbers * size_of::<f64>()) as f64 + 400.0 * near) + 1.1 * matrices + 48.0 * charges;
-        Ok(Needs { reach: 0.0, nanoseconds, bytes })
+        Ok(Needs { nanoseconds, bytes, ..Needs::default() })
     }
 
     fn evaluate(&self, input: &Input, context: &Context) -> Result<Vec<Part>, TermError> {

@@ -10,7 +10,8 @@ use mlipd_kernels::cpu::{InstructionSet, padded};
 use mlipd_models::emle;
 
 use super::dense::Team;
-use super::{AlphaMode, BOHR, descriptor};
+use super::{AlphaMode, descriptor};
+use crate::units::BOHR;
 
 /// What the regressions add to the diagonal of their kernel.
 const NOISE: f64 = 1e-6;

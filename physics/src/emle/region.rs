@@ -10,8 +10,9 @@ use super::equilibration::Equilibration;
 use super::induction::Induction;
 use super::regression::Regressions;
 use super::surroundings::Surroundings;
-use super::{COULOMB, Emle, Method};
+use super::{Emle, Method};
 use crate::terms::{Context, Input, TermError};
+use crate::units::COULOMB;
 
 /// The atoms, as the model sees them without the point charges.
 pub(super) struct Region<'a> {
@@ -73,7 +74,9 @@ impl<'a> Region<'a> {
         arrays.extend((self.emle.method == Method::Mm).then_some((Output::ChargeGradients, potentials)));
         let wanted = arrays.into_iter().filter(|(output, _)| self.input.outputs.has(*output));
         parts[0].arrays.extend(wanted.map(|(output, values)| (output, Array::new(&[atoms], values))));
-        parts[0].arrays.insert(Output::PointChargeForces, Array::new(&[charges, 3], forces.into_flattened()));
+        if !self.input.differenced {
+            parts[0].arrays.insert(Output::PointChargeForces, Array::new(&[charges, 3], forces.into_flattened()));
+        }
         Ok(parts)
     }
 

@@ -125,11 +125,15 @@ fn it_names_atoms_at_one_point() {
 }
 
 #[test]
-fn its_sample_gives_the_mean_number_of_neighbours() {
+fn it_counts_and_bounds_the_neighbours() {
     for periodic in [true, false] {
         let structure = scattered(1500, SKEWED.map(|vector| scale(vector, 2.0)), [periodic; 3]);
-        let mean = searched(&structure, 6.0, 1).iter().map(Vec::len).sum::<usize>() as f64 / 1500.0;
-        assert!((Search::new(&structure).neighbours(6.0) / mean - 1.0).abs() < 0.2);
+        let counts: Vec<_> = searched(&structure, 6.0, 1).iter().map(|list| list.len() as f64).collect();
+        let (exact, search) = ((counts.iter().map(|n| n * n).sum::<f64>() / 1500.0).sqrt(), Search::new(&structure));
+        assert_eq!(search.neighbours(6.0, 2), exact);
+        let bound = search.bound(6.0, 1e9);
+        assert!((exact..10.0 * exact).contains(&bound.typical) && counts.iter().all(|&count| count <= bound.most));
+        assert_eq!(search.bound(6.0, 1e5).typical, f64::INFINITY);
     }
-    assert_eq!(Search::new(&scattered(1, SKEWED, [false; 3])).neighbours(6.0), 0.0);
+    assert_eq!(Search::new(&scattered(1, SKEWED, [false; 3])).neighbours(6.0, 1), 0.0);
 }

@@ -13,10 +13,10 @@ pub use self::term::{Needs, Part, PointCharges, TermError};
 use crate::coulomb::{self, Coulomb};
 use crate::d3::D3;
 use crate::emle::Emle;
-use crate::search::Search;
+use crate::search::{BLOCK, STEP_NANOSECONDS, Search};
 
-/// What the search takes for an atom, and for each translation that it tries.
-const SEARCH_NANOSECONDS: [f64; 2] = [300.0, 10.0];
+/// What the search takes for an atom.
+const SEARCH_NANOSECONDS: f64 = 300.0;
 const SEARCH_BYTES: f64 = 128.0;
 
 /// A thread takes about this much for each image around a block, with a term's own arrays.
@@ -48,6 +48,9 @@ pub struct Means {
     pub bytes: f64,
 }
 
+/// A structure that the terms have the means for, with the search that they share.
+pub struct Prepared(Search);
+
 /// Frees the working memory that terms keep from call to call.
 pub fn release() {
     coulomb::release();
@@ -76,62 +79,90 @@ impl Terms {
         Self { point_charges, differenced: true, ..self.clone() }
     }
 
-    /// Refuses what can be refused without a search, and says about what the rest takes.
+    /// Refuses what can be refused without a search, and says about what the rest takes if its density is even.
     pub fn needs(&self, structure: &Structure, outputs: Outputs, means: Means) -> Result<Needs, TermError> {
         let lattice = Lattice::new(structure.cell());
-        self.weigh(&self.input(structure, outputs), means, &|cutoff| mean_neighbours(structure, &lattice, cutoff))
+        let neighbours = |cutoff| mean_neighbours(structure, &lattice, cutoff);
+        self.weigh(&self.input(structure, outputs), means, &neighbours, &neighbours)
     }
 
-    fn weigh(&self, input: &Input, means: Means, neighbours: &dyn Fn(f64) -> f64) -> Result<Needs, TermError> {
+    /// Searches a structure that has passed [`Self::needs`], and refuses it if it takes more than that said, and too much.
+    pub fn prepare(&self, structure: &Structure, outputs: Outputs, means: Means) -> Result<Prepared, TermError> {
+        let (input, search) = (self.input(structure, outputs), Search::new(structure));
+        let bound = |cutoff| search.bound(cutoff, means.nanoseconds);
+        let exact = |cutoff| match bound(cutoff).typical {
+            images if images * (structure.atoms() as f64) < means.nanoseconds => {
+                search.neighbours(cutoff, means.threads)
+            }
+            images => images,
+        };
+        // Counting takes a third as long as a sum does, and the bound is nearly always enough.
+        let most = |cutoff| bound(cutoff).most;
+        self.weigh(&input, means, &|cutoff| bound(cutoff).typical, &most)
+            .or_else(|_| self.weigh(&input, means, &exact, &most))?;
+        Ok(Prepared(search))
+    }
+
+    /// With the images around a typical atom, and around the one that has most.
+    fn weigh(
+        &self,
+        input: &Input,
+        means: Means,
+        typical: &dyn Fn(f64) -> f64,
+        most: &dyn Fn(f64) -> f64,
+    ) -> Result<Needs, TermError> {
         let (atoms, lattice) = (input.structure.atoms() as f64, Lattice::new(input.structure.cell()));
         let mut all = Needs::default();
         for term in self.each() {
-            let Needs { reach, nanoseconds, bytes } = term.needs(input, neighbours)?;
+            let Needs { reach, nanoseconds, bytes, thread_bytes } = term.needs(input, typical)?;
             all = Needs {
                 reach: all.reach.max(reach),
                 nanoseconds: all.nanoseconds + nanoseconds,
                 bytes: all.bytes + bytes,
+                thread_bytes: all.thread_bytes + thread_bytes,
             };
         }
-        let [each_atom, each_translation] = SEARCH_NANOSECONDS;
-        all.nanoseconds +=
-            atoms * each_atom + atoms.sqrt() * each_translation * Search::translations(&lattice, all.reach);
-        all.bytes += atoms * SEARCH_BYTES + means.threads as f64 * IMAGE_BYTES * neighbours(all.reach);
+        let tries = (atoms / BLOCK as f64).ceil() * Search::translations(&lattice, all.reach);
+        all.nanoseconds += atoms * SEARCH_NANOSECONDS + tries * STEP_NANOSECONDS;
+        all.thread_bytes += IMAGE_BYTES * most(all.reach);
+        all.bytes += atoms * SEARCH_BYTES + atoms.min(means.threads as f64) * all.thread_bytes;
         let remedy = "shorten their cutoffs, or check that positions and cell are in Å";
+        let amount = |value: f64, unit| match value {
+            ..1e6 => format!("about {value:.0} {unit}"),
+            _ => format!("far too many {unit}"),
+        };
         // Written so that what is not a number is refused too.
         match (all.nanoseconds <= means.nanoseconds, all.bytes <= means.bytes) {
             (false, _) => Err(TermError::TooLarge(format!(
-                "the terms would take about {:.2e} s of one core for this structure, more than the {} s that this \
-                 server's max_edges allows; {remedy}",
-                all.nanoseconds / 1e9,
+                "the terms would take {} of one core for this structure, more than the {} that this server's max_edges \
+                 allows; {remedy}",
+                amount((all.nanoseconds / 1e9).ceil(), "seconds"),
                 means.nanoseconds / 1e9
             ))),
             (_, false) => Err(TermError::TooLarge(format!(
-                "the terms would take about {:.0} MB for this structure, more than the {:.0} MB that this server has \
-                 for one; {remedy}",
-                all.bytes / 1e6,
+                "the terms would take {} for this structure, more than the {:.0} that this server has for one; {remedy}",
+                amount((all.bytes / 1e6).ceil(), "megabytes"),
                 means.bytes / 1e6
             ))),
             _ => Ok(all),
         }
     }
 
-    /// The terms' parts for a system that has passed [`Self::needs`], and whose neighbour list has the `cutoff`.
+    /// The terms' parts for the system that was prepared, whose neighbour list has the `cutoff`.
     ///
     /// `descriptors` are ANI-2x's, if the model has computed those.
     pub fn evaluate(
         &self,
+        Prepared(search): &Prepared,
         (system, cutoff): (&System, f64),
         descriptors: Option<&[f64]>,
         means: Means,
     ) -> Result<Vec<Part>, TermError> {
-        let (input, search) = (self.input(&system.structure, system.outputs), Search::new(&system.structure));
-        // The estimate took the density to be even.
-        self.weigh(&input, means, &|cutoff| search.neighbours(cutoff))?;
         if cutoff == 0.0 {
             search.check(means.threads)?;
         }
-        let context = Context { search: &search, system, cutoff, descriptors, isa: means.isa, threads: means.threads };
+        let context = Context { search, system, cutoff, descriptors, isa: means.isa, threads: means.threads };
+        let input = self.input(&system.structure, system.outputs);
         let parts = self.each().map(|term| term.evaluate(&input, &context));
         Ok(parts.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }

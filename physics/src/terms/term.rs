@@ -50,8 +50,10 @@ pub struct Needs {
     pub reach: f64,
     /// About its time on one core.
     pub nanoseconds: f64,
-    /// A bound on its memory, with one thread.
+    /// A bound on its memory.
     pub bytes: f64,
+    /// And on what each thread has besides.
+    pub thread_bytes: f64,
 }
 
 /// What a structure's terms share while they run.
@@ -80,7 +82,7 @@ pub struct Part {
 pub(crate) trait Term: Debug + Send + Sync {
     /// Refuses what it does not take, in a time no worse than linear in the atoms.
     ///
-    /// `neighbours` gives about how many images an atom has within a cutoff. The reach does not depend on it.
+    /// `neighbours` gives about how many images an atom has within a cutoff, which may be infinite. The reach does not depend on it.
     fn needs(&self, input: &Input, neighbours: &dyn Fn(f64) -> f64) -> Result<Needs, TermError>;
 
     /// The input has passed `needs`, and has no two atoms at one point.

@@ -144,7 +144,10 @@ impl Case {
         terms.needs(&structure, self.outputs, means)?;
         let neighbours = NeighbourList::new(&structure, 0.0, 0).unwrap();
         let system = System { structure, neighbours, head: 0, outputs: self.outputs };
-        let [part] = terms.evaluate((&system, 0.0), None, means)?.try_into().unwrap();
+        let [part] = terms
+            .evaluate(&terms.prepare(&system.structure, system.outputs, means)?, (&system, 0.0), None, means)?
+            .try_into()
+            .unwrap();
         assert!(part.name == "coulomb" && part.prediction.fits(self.positions.len()) && part.prediction.is_finite());
         Ok(part.prediction)
     }

@@ -1,5 +1,6 @@
 //! Building the neighbour lists of some requests, evaluating them in batches, and answering.
 
+use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use std::time::{Duration, Instant};
 use mlipd_atoms::{
     Card, DeviceError, Graph, GraphSettings, NeighbourError, NeighbourList, Potential, Prediction, Structure, System,
 };
-use mlipd_physics::terms::{Part, TermError};
+use mlipd_physics::terms::{Part, Prepared, TermError};
 use rayon::prelude::*;
 use tokio::sync::watch;
 
@@ -28,6 +29,7 @@ pub(super) struct Runner {
     pub potential: Arc<dyn Potential>,
     pub limits: Limits,
     pub room: Room,
+    pub sizes: RangeInclusive<Size>,
     pub device: String,
     pub seat: Seat,
     pub metrics: BatchMetrics,
@@ -41,6 +43,8 @@ struct Started {
     size: Size,
     work: usize,
     addition: Option<Arc<Addition>>,
+    /// None for terms that are to run in a lane.
+    prepared: Option<Prepared>,
     waited: Duration,
     graph: Option<((GraphSettings, usize), Box<Graph>)>,
     /// Whether a process has crashed with it before.
@@ -53,7 +57,7 @@ impl Started {
         let Self { reply, size, work, addition, graph, .. } = self;
         let (structure, graph) = (structure.clone(), graph.map(|graph| graph.0));
         let question = Question { structure, head: *head, outputs: *outputs, graph, addition };
-        Request { checked: Checked { question, work, size }, reply }
+        Request { checked: Checked { question, work, size, quota: 0 }, reply }
     }
 }
 
@@ -87,10 +91,12 @@ impl Runner {
             };
             match found {
                 Ok((neighbours, graph)) => {
-                    let Checked { question: Question { structure, head, outputs, addition, .. }, work, size } = checked;
+                    let Checked { question: Question { structure, head, outputs, addition, .. }, work, size, .. } =
+                        checked;
                     let waited = now - reply.queued;
-                    let started = Started { reply, size, work, addition, waited, graph, suspect: false };
-                    return Some((System { structure, neighbours, head, outputs }, started));
+                    let started =
+                        Started { reply, size, work, addition, prepared: None, waited, graph, suspect: false };
+                    return self.with_terms(System { structure, neighbours, head, outputs }, started, threads);
                 }
                 Err(error) => self.refuse(Request { checked, reply }, error),
             }
@@ -102,6 +108,19 @@ impl Runner {
         let atoms: usize = requests.iter().map(Request::atoms).sum();
         let at_once = (requests.len() * ATOMS_A_TASK).div_ceil(atoms.max(1));
         requests.into_par_iter().with_min_len(at_once).filter_map(prepare).collect()
+    }
+
+    /// Weighs any terms before the model runs.
+    fn with_terms(&self, system: System, mut started: Started, threads: usize) -> Option<(System, Started)> {
+        let Some(addition) = &started.addition else { return Some((system, started)) };
+        match self.guard(|| self.prepare_terms(addition, &system, threads)).and_then(|prepared| Ok(prepared?)) {
+            Ok(prepared) => started.prepared = prepared,
+            Err(error) => {
+                self.refuse(started.again(&system), error);
+                return None;
+            }
+        }
+        Some((system, started))
     }
 
     /// It stops at the edges that this worker has memory for.
@@ -125,7 +144,7 @@ impl Runner {
             Ok(Ok(mut predictions)) => {
                 let parts = self.add_terms(batch, &mut predictions, &started, threads);
                 self.metrics.record(batch.len(), self.fill(batch, threads), start.elapsed());
-                return self.answer(batch, predictions.into_iter().zip(parts), started);
+                return self.answer(predictions, parts, started);
             }
             Ok(Err(DeviceError::Lost(reason))) => {
                 self.healthy.send_replace(false);
@@ -168,12 +187,12 @@ impl Runner {
         threads: usize,
     ) -> Vec<Parts> {
         let add = |(total, index): (&mut Prediction, usize), threads| {
-            let Some(addition) = &started[index].addition else { return Ok(Vec::new()) };
-            let means = addition.means(&self.limits, threads, self.room.bytes);
-            Ok(self.guard(|| addition.add_to(total, &batch[index], &self.card, means))??)
+            let Started { addition: Some(addition), prepared, .. } = &started[index] else { return Ok(Vec::new()) };
+            Ok(self.guard(|| self.add_terms_to(total, (addition, prepared.as_ref()), &batch[index], threads))??)
         };
-        let works = started.iter().filter(|started| started.addition.is_some()).map(|started| started.work);
-        if threads > 1 && works.clone().sum::<usize>() > threads * works.max().unwrap_or(0) {
+        let with_terms = started.iter().filter(|started| started.addition.is_some());
+        let (light, works) = (with_terms.clone().all(|one| one.prepared.is_some()), with_terms.map(|one| one.work));
+        if threads > 1 && light && works.clone().sum::<usize>() > threads * works.max().unwrap_or(0) {
             return totals.par_iter_mut().zip(0..batch.len()).map(|each| add(each, 1)).collect();
         }
         totals.iter_mut().zip(0..).map(|each| add(each, threads)).collect()
@@ -208,19 +227,15 @@ impl Runner {
         }
     }
 
-    fn answer(&self, batch: &[System], results: impl Iterator<Item = (Prediction, Parts)>, started: Vec<Started>) {
-        let (batch_size, mut replies) = (batch.len(), Vec::with_capacity(batch.len()));
-        for ((system, (prediction, parts)), started) in batch.iter().zip(results).zip(started) {
-            match parts {
-                Ok(parts) if prediction.is_finite() => {
-                    let Started { reply, waited, graph, .. } = started;
-                    let graph = graph.map(|graph| graph.1);
-                    replies.push((reply, Ok(Answer { prediction, parts, graph, batch_size, waited })));
-                }
-                Ok(_) => replies.push((started.reply, Err(RequestError::NotFinite(self.card.name.clone())))),
-                Err(error) => self.refuse(started.again(system), error),
-            }
-        }
-        Reply::send_all(replies);
+    fn answer(&self, predictions: Vec<Prediction>, parts: Vec<Parts>, started: Vec<Started>) {
+        let batch_size = predictions.len();
+        let outcome = |((prediction, parts), Started { reply, waited, graph, .. }): ((Prediction, Parts), _)| {
+            let outcome = parts.and_then(|parts| match prediction.is_finite() {
+                true => Ok(Answer { prediction, parts, graph: graph.map(|graph| graph.1), batch_size, waited }),
+                false => Err(RequestError::NotFinite(self.card.name.clone())),
+            });
+            (reply, outcome)
+        };
+        Reply::send_all(predictions.into_iter().zip(parts).zip(started).map(outcome).collect());
     }
 }

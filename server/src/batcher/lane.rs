@@ -27,6 +27,12 @@ impl Lane {
         Ok(Arc::new(Self { pool, resident: Default::default() }))
     }
 
+    /// Does another worker's work on its threads, when its turn has come. The caller is not one of rayon's.
+    pub(super) fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let _turn = self.resident.blocking_lock();
+        self.pool.install(work)
+    }
+
     /// Returns when the batcher has gone.
     pub(super) fn work(&self, runner: &Runner) -> Option<()> {
         let Runner { seat, potential, limits, .. } = runner;

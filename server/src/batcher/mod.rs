@@ -33,6 +33,9 @@ use crate::{Addition, Party, RequestError};
 /// So many pairs of a graph cost about as much as one edge of a model.
 const PAIRS_AN_EDGE: usize = 32;
 
+/// The work of an atom of condensed matter, for a quota.
+const EDGES_AN_ATOM: usize = 100;
+
 /// What a structure costs, in edges. An atom costs about as much as thirty.
 fn work(atoms: usize, edges: usize) -> usize {
     edges + 30 * atoms
@@ -84,6 +87,8 @@ pub struct Checked {
     /// An estimate.
     work: usize,
     size: Size,
+    /// What it takes of a quota: its atoms, and as many more as would be the work of its terms.
+    pub(crate) quota: usize,
 }
 
 struct Request {
@@ -171,11 +176,11 @@ impl InferenceBatcher {
         let rooms = workers.iter().map(|worker| (*worker.sizes.start(), worker.room)).collect();
         let queue = Queue::new(workers.iter().map(|worker| worker.sizes.clone()));
         let batcher = Self { card: Arc::new(card), devices, limits, small, rooms, queue, healthy: healthy.subscribe() };
-        for (worker, Worker { device, potential, limits, room, pace, .. }) in workers.into_iter().enumerate() {
+        for (worker, Worker { device, potential, limits, room, sizes, pace }) in workers.into_iter().enumerate() {
             let (card, seat) = (batcher.card.clone(), Seat { queue: batcher.queue.clone(), worker });
             let (metrics, potential, healthy) =
                 (BatchMetrics::new(&card.name, &device), potential.into(), healthy.clone());
-            let runner = Runner { card, potential, limits, room, device, seat, metrics, healthy };
+            let runner = Runner { card, potential, limits, room, sizes, device, seat, metrics, healthy };
             std::thread::Builder::new().name("batcher".into()).spawn(move || {
                 match pace {
                     Pace::Threads { longest } => _ = threads::work(&runner, longest),
@@ -217,7 +222,12 @@ impl InferenceBatcher {
         let weigh = |addition: &Addition| addition.weigh((structure, question.outputs), &self.limits, most);
         let (of_terms, bytes) = question.addition.as_deref().map(weigh).transpose()?.unwrap_or_default();
         let work = work(atoms, edges) + of_terms + question.graph.map_or(0, |(_, pairs)| pairs / PAIRS_AN_EDGE);
-        Ok(Checked { question, work, size: self.size((atoms, edges, bytes), work)? })
+        Ok(Checked {
+            question,
+            work,
+            size: self.size((atoms, edges, bytes), work)?,
+            quota: atoms + of_terms / EDGES_AN_ATOM,
+        })
     }
 
     /// By its work, or larger if only the workers for those have the memory. The edges are an estimate, and

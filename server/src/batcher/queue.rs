@@ -242,7 +242,7 @@ mod tests {
 
     fn request(size: Size) -> Request {
         let structure = Structure::new(vec![1], vec![[0.0; 3]], Cell::default()).unwrap();
-        Request { checked: Checked { question: structure.into(), work: 1, size }, reply: Reply::new(None).0 }
+        Request { checked: Checked { question: structure.into(), work: 1, size, quota: 1 }, reply: Reply::new(None).0 }
     }
 
     fn seats<const N: usize>(sizes: [RangeInclusive<Size>; N]) -> [Seat; N] {

@@ -54,11 +54,12 @@ impl Size {
     pub const ANY: RangeInclusive<Self> = Self::Small..=Self::Large;
 
     pub(super) fn of(work: usize, small: usize) -> Self {
-        match work.div_ceil(small) {
-            ..=1 => Self::Small,
-            2..=32 => Self::Medium,
-            _ => Self::Large,
-        }
+        Self::ALL.into_iter().find(|size| work <= size.most(small)).unwrap_or(Self::Large)
+    }
+
+    /// The most work of a structure of this size.
+    pub(super) fn most(self, small: usize) -> usize {
+        [small, 32 * small, usize::MAX][self as usize]
     }
 }
 
@@ -75,6 +76,11 @@ impl Room {
     /// The edges that fit beside that many atoms, if the atoms do.
     pub(super) fn edges(self, atoms: usize) -> Option<usize> {
         Some(self.bytes.checked_sub(atoms * self.footprint.atom)? / self.footprint.edge)
+    }
+
+    /// The bytes beside a structure.
+    pub(super) fn left(self, atoms: usize, edges: usize) -> usize {
+        self.bytes.saturating_sub(atoms * self.footprint.atom + edges * self.footprint.edge)
     }
 
     pub(super) fn exceeded(self, atoms: usize) -> RequestError {

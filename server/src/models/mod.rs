@@ -59,8 +59,9 @@ impl Models {
                 Some(served) => Ok(served.clone()),
                 None => Served::load(wanted, execution, &self.embeddings, &self.healthy).map(Arc::new),
             };
-        let served = wanted.iter().chain([&nothing]).map(serve).collect::<Result<_, _>>()?;
-        *lock(&self.served) = served;
+        let mut served = wanted.iter().map(&serve).collect::<Result<Vec<_>, _>>()?;
+        served.push(served.iter().find(|one| one.wanted == nothing).cloned().map_or_else(|| serve(&nothing), Ok)?);
+        *lock(&self.served) = served.into();
         Ok(())
     }
 

@@ -107,7 +107,7 @@ impl Served {
             }
         };
         let shares = companions.as_ref().is_some_and(|all| all.native.describes_for_emle());
-        let combination = Combination::new(wanted, &mut card, embeddings.clone(), (execution.instruction_set, shares))
+        let combination = Combination::new(wanted, &mut card, embeddings.clone(), (execution, shares))
             .map_err(|error| LoadError::Terms { model: wanted.name.clone(), error })?;
         let batcher = InferenceBatcher::new(card, workers, execution.limits, healthy).map_err(LoadError::Thread)?;
         Ok(Self { wanted: wanted.clone(), stamps, batcher: batcher.into(), combination, companions })

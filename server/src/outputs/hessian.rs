@@ -59,7 +59,7 @@ impl Sequel {
         let addition = self
             .addition
             .as_deref()
-            .map(|given| Arc::new(Addition { terms: given.terms.differenced_from(positions[0]), ..*given }));
+            .map(|given| Arc::new(Addition { terms: given.terms.differenced_from(positions[0]), ..given.clone() }));
         let forces = async |row: usize, step: f64| {
             // Far from the origin, a coordinate has no digits left for the step.
             let mut moved: Vec<_> = positions.iter().map(|&position| subtract(position, positions[0])).collect();

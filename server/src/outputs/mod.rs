@@ -52,9 +52,9 @@ impl Sequel {
 
     /// It is put to the request's head.
     async fn ask(&self, batcher: &Arc<InferenceBatcher>, question: Question) -> Result<Prediction, RequestError> {
-        let (Caller { client, party, deadline, .. }, atoms) = (&self.caller, question.structure.atoms());
+        let Caller { client, party, deadline, .. } = &self.caller;
         let checked = batcher.check(Question { head: self.head, ..question })?;
-        client.quota.pace(atoms, *deadline).await?;
+        client.quota.pace(checked.quota, *deadline).await?;
         client.check()?;
         Ok(batcher.clone().submit(checked, *party, *deadline).await?.prediction)
     }

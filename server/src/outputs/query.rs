@@ -9,6 +9,7 @@ use mlipd_proto::v1::{self, EvaluateRequest};
 use super::{FURTHER, Sequel, hessian};
 use crate::batcher::Checked;
 use crate::error::excerpt;
+use crate::evaluation::atoms;
 use crate::models::Served;
 use crate::{Addition, Caller, NO_MODEL, Question, RequestError};
 
@@ -30,14 +31,21 @@ fn evaluation_bytes(atoms: usize) -> usize {
 
 /// The bytes that a request holds until its response is sent, as far as that can be told without its model.
 pub(crate) fn bytes(request: &EvaluateRequest) -> usize {
-    let atoms = request.structure.as_ref().map_or(0, |structure| structure.numbers.len());
+    input_bytes(request) + output_bytes(request)
+}
+
+/// Whatever outputs it asks for. A point charge has a position, a charge and a force.
+fn input_bytes(request: &EvaluateRequest) -> usize {
+    evaluation_bytes(atoms(request))
+        + NUMBER * 7 * request.point_charges.as_ref().map_or(0, |given| given.charges.len())
+}
+
+fn output_bytes(request: &EvaluateRequest) -> usize {
+    let atoms = atoms(request);
     let asks = |output: Output| usize::from(request.outputs.iter().any(|name| name == output.name()));
     let directions = asks(Output::Hessian) * 3 * atoms + request.hessian_vectors.len() / (3 * atoms).max(1);
     let numbers = (3 * directions + 6 * asks(Output::Stresses)) * atoms + request.hessian_vectors.len();
-    // A Hessian's evaluations each return the forces on the point charges too.
-    let point_charges = request.point_charges.as_ref().map_or(0, |given| given.charges.len());
-    let numbers = numbers + (7 + 6 * hessian::under_way(atoms, directions)) * point_charges;
-    evaluation_bytes(atoms) * (1 + 2 * hessian::under_way(atoms, directions)) + NUMBER * numbers
+    evaluation_bytes(atoms) * 2 * hessian::under_way(atoms, directions) + NUMBER * numbers
 }
 
 /// A request that its model can answer.
@@ -60,7 +68,7 @@ impl Query {
         mut request: EvaluateRequest,
         limit: usize,
     ) -> Result<Self, RequestError> {
-        let (card, mut bytes) = (model.card(), bytes(&request));
+        let (card, mut queued, mut bytes) = (model.card(), input_bytes(&request), output_bytes(&request));
         let head = card.head(Some(request.head.as_str()).filter(|head| !head.is_empty()))?;
         let addition = model.combination.join(card, head, &mut request)?.map(Arc::new);
         if addition.is_none() && card.architecture == NO_MODEL {
@@ -70,7 +78,7 @@ impl Query {
         let message = request.structure.unwrap_or_default();
         let (warnings, structure) = (warnings(card, addition.as_deref(), &message), Structure::try_from(message)?);
         let (atoms, vectors) = (structure.atoms(), request.hessian_vectors);
-        bytes += addition.as_ref().map_or(0, |_| NUMBER * OF_TERMS * atoms);
+        queued += addition.as_ref().map_or(0, |_| NUMBER * OF_TERMS * atoms);
         if outputs.has(Output::HessianProducts) {
             check_vectors(&vectors, atoms)?;
         }
@@ -79,15 +87,14 @@ impl Query {
             .into_iter()
             .map(|(output, width)| usize::from(outputs.has(output)) * NUMBER * atoms * width)
             .sum::<usize>();
-        let own = bytes - evaluation_bytes(atoms);
-        let spare = limit.checked_sub(own).ok_or(RequestError::LargeOutputs { bytes: own, limit })?;
+        let spare = limit.checked_sub(bytes).ok_or(RequestError::LargeOutputs { bytes, limit })?;
         let mut graph = None;
         if outputs.has(Output::Graph) {
             let settings = graph_settings(card, request.graph.unwrap_or_default())?;
             let pairs = settings.bound(&structure, spare / PAIR)?;
             (graph, bytes) = (Some((settings, pairs)), bytes + PAIR * pairs);
         }
-        let bytes = if bytes - evaluation_bytes(atoms) < LARGE { [bytes, 0] } else { [evaluation_bytes(atoms), bytes] };
+        let bytes = if bytes < LARGE { [queued + bytes, 0] } else { [queued, bytes] };
         let sequel = (!outputs.intersection(FURTHER).is_empty()).then(|| {
             let (model, caller, structure) = (model.clone(), caller.clone(), structure.clone());
             Box::new(Sequel { model, caller, structure, head, outputs, addition: addition.clone(), vectors })

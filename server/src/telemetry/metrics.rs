@@ -138,8 +138,8 @@ impl Metrics {
         }
         for model in models.all().iter() {
             let (name, backlog) = ([&model.card().name], model.backlog());
-            requests.with_label_values(&name).add(backlog.requests as i64);
-            atoms.with_label_values(&name).add(backlog.atoms as i64);
+            requests.with_label_values(&name).set(backlog.requests as i64);
+            atoms.with_label_values(&name).set(backlog.atoms as i64);
         }
         let held = [
             ("held_bytes", "Requests that wait and responses that go unread.", models.held.held()),

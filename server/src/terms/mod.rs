@@ -16,13 +16,15 @@ use sha2::{Digest, Sha256};
 
 pub use self::embeddings::{EmbeddingFile, Embeddings};
 pub use self::overlap::Interaction;
-use crate::Wanted;
+use crate::{Execution, Lane, Wanted};
 
 /// The terms of a request, and how they meet its model.
 #[derive(Debug, Clone)]
 pub struct Addition {
     pub(crate) terms: Terms,
     pub(crate) isa: InstructionSet,
+    /// For long terms, where the model's worker has no threads of its own.
+    pub(crate) lane: Arc<Lane>,
     /// Whether the model's embeddings are the descriptors that EMLE reads.
     pub(crate) shares_descriptors: bool,
 }
@@ -65,9 +67,10 @@ impl Combination {
         wanted: &Wanted,
         card: &mut Card,
         embeddings: Arc<Embeddings>,
-        (isa, shares_descriptors): (InstructionSet, bool),
+        (execution, shares_descriptors): (&Execution, bool),
     ) -> Result<Self, TermError> {
-        let mut fixed = Addition { terms: Terms::default(), isa, shares_descriptors };
+        let (isa, [_, lane]) = (execution.instruction_set, execution.devices.lanes.clone());
+        let mut fixed = Addition { terms: Terms::default(), isa, lane, shares_descriptors };
         for text in &wanted.terms {
             message::add(&mut fixed.terms, &text.parse().map_err(TermError::Invalid)?, &embeddings)?;
         }
@@ -92,7 +95,8 @@ impl Combination {
         head: usize,
         request: &mut v1::EvaluateRequest,
     ) -> Result<Option<Addition>, TermError> {
-        if self.fixed.is_empty() && request.terms.is_empty() && request.point_charges.is_none() {
+        let point_charges = request.point_charges.take().filter(|given| *given != v1::PointCharges::default());
+        if self.fixed.is_empty() && request.terms.is_empty() && point_charges.is_none() {
             return Ok(None);
         }
         let mut all = self.fixed.clone();
@@ -103,7 +107,7 @@ impl Combination {
             })?;
         }
         overlap::check(&all.terms, &self.included[head], card, head)?;
-        if let Some(point_charges) = request.point_charges.take() {
+        if let Some(point_charges) = point_charges {
             if all.terms.emle.is_none() {
                 return Err(TermError::Invalid("there are point charges, but no EMLE term to act on them".into()));
             }

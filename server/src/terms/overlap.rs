@@ -8,8 +8,8 @@ use mlipd_physics::terms::{TermError, Terms};
 
 use crate::Origin;
 
-/// How the heads begin that are named after data with dispersion: SPICE has D3, OMol25 VV10, OMC25 and ODAC D3.
-const HEADS_WITH_DISPERSION: [&str; 4] = ["spice", "omol", "omc", "odac"];
+/// How the heads begin that are named after data with dispersion: SPICE has D3, OMol25 VV10, and OMC25, ODAC and OC25 D3.
+const HEADS_WITH_DISPERSION: [&str; 5] = ["spice", "omol", "omc", "odac", "oc25"];
 
 /// A part of the energy that a term adds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

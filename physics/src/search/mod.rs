@@ -4,15 +4,17 @@
 //! image that any of its atoms can reach, in plain arrays. Either each atom gathers its own sums, or the blocks' sums
 //! are merged in turn. Both orders depend on the structure alone.
 
+mod count;
 mod tree;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::Mutex;
 
 use mlipd_atoms::vector::{Vector, add, combine, dot, norm, scale, subtract};
 use mlipd_atoms::{COINCIDENT, Lattice, NeighbourError, Structure};
 
+pub(crate) use self::count::STEP_NANOSECONDS;
 pub(crate) use self::tree::WIDEST;
 use self::tree::{Bounds, Node, split};
 use crate::lock;
@@ -26,9 +28,6 @@ const LANES: usize = 8;
 
 /// In Å. A crystal's pairs can lie exactly at the cutoff, where rounding would count them from one end alone.
 const MARGIN: f64 = 1e-9;
-
-/// The most atoms that [`Search::neighbours`] looks at.
-const SAMPLES: usize = 32;
 
 /// A thread is worth waking for about so many pairs.
 const PAIRS_A_THREAD: f64 = 20_000.0;
@@ -111,20 +110,6 @@ impl Search {
         }
     }
 
-    /// The mean number of images that an atom has within the cutoff, counted for a sample of the atoms.
-    pub fn neighbours(&self, cutoff: f64) -> f64 {
-        let (step, mut count) = (self.order.len().div_ceil(SAMPLES).max(4 * BLOCK), 0usize);
-        let samples = self.positions[(step.min(self.order.len()) - 1) / 2..].iter().step_by(step);
-        for &position in samples.clone() {
-            self.visit(&[position], cutoff, 0, |places, translation| {
-                let centre = subtract(position, translation);
-                let vectors = self.positions[places].iter().map(|&other| subtract(other, centre));
-                count += vectors.filter(|&vector| dot(vector, vector) < cutoff * cutoff).count();
-            });
-        }
-        (count as f64 / samples.len() as f64 - 1.0).max(0.0)
-    }
-
     /// Calls `work` for each block, with a thread's own scratch and a result for each atom of the block.
     ///
     /// It returns the results in the order of the structure's atoms. The cutoff is finite.
@@ -201,7 +186,7 @@ impl Search {
         near.centres.extend(self.positions[block.places.clone()].iter().map(|&position| subtract(position, middle)));
         let (bounds, mut length) = (block.bounds.moved(scale(middle, -1.0)), 0);
         let Neighbourhood { coordinates: [xs, ys, zs], sources, .. } = near;
-        self.visit(&self.positions[block.places.clone()], cutoff, first, |places, translation| {
+        _ = self.visit(&self.positions[block.places.clone()], cutoff, first, |places, translation| {
             let room = length..length + places.len();
             if sources.len() < room.end {
                 [&mut *xs, ys, zs].into_iter().for_each(|along| along.resize(room.end, 0.0));
@@ -216,6 +201,7 @@ impl Search {
                 kept += usize::from(bounds.gap(&Bounds { low: image, high: image }) < cutoff * cutoff);
             }
             length += kept;
+            ControlFlow::Continue(())
         });
         for (along, corner) in near.coordinates.iter_mut().zip(bounds.high) {
             along.truncate(length);
@@ -228,7 +214,13 @@ impl Search {
 
     /// Calls `found` with the places and the translation of each image of a block that some points may reach, from the
     /// place `start` on.
-    fn visit(&self, points: &[Vector], cutoff: f64, start: usize, mut found: impl FnMut(Range<usize>, Vector)) {
+    fn visit(
+        &self,
+        points: &[Vector],
+        cutoff: f64,
+        start: usize,
+        mut found: impl FnMut(Range<usize>, Vector) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
         let bounds = Bounds::of(points.iter().copied());
         let Bounds { low, high } = Bounds::of(points.iter().map(|&at| self.lattice.reciprocal.map(|row| dot(row, at))));
         let steps = |axis: usize| {
@@ -243,12 +235,13 @@ impl Search {
                 while let Some(node) = self.nodes.get(index) {
                     let reached = node.places.end > start && bounds.gap(&node.bounds) < limit;
                     if reached && node.end == index + 1 {
-                        found(node.places.clone(), translation);
+                        found(node.places.clone(), translation)?;
                     }
                     index = if reached { index + 1 } else { node.end };
                 }
             }
         }
+        ControlFlow::Continue(())
     }
 }
 
