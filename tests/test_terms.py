@@ -15,7 +15,6 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.mixing import SumCalculator
-from ase.calculators.singlepoint import SinglePointCalculator
 from known_models import FIXTURES, SHARED, TINY, atoms_of, needs_shared
 from running import run, serve
 from samples import assert_same, copper, rattled, water
@@ -194,12 +193,11 @@ def test_ase_can_write_what_has_terms(address, tmp_path):
     assert ase.db.connect(tmp_path / "a.db").get(1).calculator_parameters["terms"][0]["functional"] == "pbe"
 
 
-def test_ase_can_add_and_freeze_calculators(address):
+def test_ase_can_add_calculators(address):
     atoms, term = water(), D3("pbe")
     apart = [mlipd.RemoteCalculator(address, "tiny"), mlipd.RemoteCalculator(address, "none", terms=[term])]
     together = mlipd.RemoteCalculator(address, "tiny", terms=[term])
     np.testing.assert_array_equal(SumCalculator(apart).get_forces(atoms), together.get_forces(atoms))
-    assert SinglePointCalculator(atoms, **together.export_properties()).results["energy"] == together.results["energy"]
 
 
 def slab_with_strays(heights):

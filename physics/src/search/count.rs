@@ -1,6 +1,6 @@
 //! How many images the atoms have within a cutoff, for weighing a structure whose density may be far from even.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use mlipd_atoms::vector::{dot, subtract};
 
@@ -9,8 +9,8 @@ use super::Search;
 /// What the search takes to try one translation for a block, or to reach one image of another block.
 pub(crate) const STEP_NANOSECONDS: f64 = 10.0;
 
-/// The share of some time that [`Search::bound`] may take. A sum over the pairs takes a hundred times longer.
-const SHARE: f64 = 1.0 / 20.0;
+/// The share of some time that [`Search::bound`] may take. A long sum over the pairs takes 200 times as long.
+const SHARE: f64 = 1.0 / 100.0;
 
 /// Bounds on the images around an atom, which are a few times too high. They are infinite if there are too many to count.
 #[derive(Debug, Clone, Copy)]
@@ -27,7 +27,7 @@ impl Search {
         let (mut steps, mut squares, mut most) = (SHARE * nanoseconds / STEP_NANOSECONDS, 0.0, 0.0);
         for places in self.blocks.iter().map(|&block| self.nodes[block].places.clone()) {
             let mut images = -1.0;
-            let count = |reached: std::ops::Range<usize>, _| {
+            let count = |reached: Range<usize>, _| {
                 (images, steps) = (images + reached.len() as f64, steps - 1.0);
                 if steps > 0.0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             };

@@ -2,6 +2,8 @@
 
 mod term;
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use mlipd_atoms::vector::{add, subtract};
@@ -89,7 +91,10 @@ impl Terms {
     /// Searches a structure that has passed [`Self::needs`], and refuses it if it takes more than that said, and too much.
     pub fn prepare(&self, structure: &Structure, outputs: Outputs, means: Means) -> Result<Prepared, TermError> {
         let (input, search) = (self.input(structure, outputs), Search::new(structure));
-        let bound = |cutoff| search.bound(cutoff, means.nanoseconds);
+        let known = RefCell::new(BTreeMap::new());
+        let bound = |cutoff: f64| {
+            *known.borrow_mut().entry(cutoff.to_bits()).or_insert_with(|| search.bound(cutoff, means.nanoseconds))
+        };
         let exact = |cutoff| match bound(cutoff).typical {
             images if images * (structure.atoms() as f64) < means.nanoseconds => {
                 search.neighbours(cutoff, means.threads)
