@@ -30,11 +30,16 @@ def alone(term: str, **settings: object) -> dict[str, object]:
 
 def dispersion() -> Iterator[Result]:
     cases = {"water 1,029": structures.water_box(7), "Cu 1,000": structures.copper(10, 5, 5)}
-    for label, cutoff, coordination in [("60 and 40 bohr", 60 * BOHR, 40 * BOHR), ("12 and 8 Å", 12, 8)]:
+    # At the default cutoffs torch-dftd takes more than 23 GB.
+    for peer, target, cutoff, coordination in [
+        ("simple-dftd3", 5, 60 * BOHR, 40 * BOHR),
+        ("simple-dftd3", 5, 12, 8),
+        ("torch-dftd", 10, 18, 12),
+        ("torch-dftd", 10, 12, 8),
+    ]:
         cutoffs = {"cutoff": cutoff, "coordination_cutoff": coordination}
-        for peer, target in [("simple-dftd3", 5), ("torch-dftd", 10)]:
-            ours, theirs = alone("D3", functional="pbe", **cutoffs), {"engine": peer, "model": "pbe", **cutoffs}
-            yield from compare(f"D3(BJ) to {label}", ours, [theirs], cases, target, rounds=3)
+        ours, theirs = alone("D3", functional="pbe", **cutoffs), {"engine": peer, "model": "pbe", **cutoffs}
+        yield from compare(f"D3(BJ) to {cutoff:.4g} and {coordination:.4g} Å", ours, [theirs], cases, target, rounds=3)
 
 
 def _error(found: Answer, exact: Answer) -> float:
