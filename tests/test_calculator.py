@@ -10,6 +10,7 @@ from unittest import mock
 
 import ase.io
 import pytest
+from ase.constraints import FixAtoms
 from samples import silicon, water
 
 import mlipd
@@ -138,3 +139,15 @@ def test_a_server_that_does_not_answer_is_named_in_time(listening):
         with pytest.raises(mlipd.UnavailableError, match=address):
             mlipd.Client(address, timeout=1).evaluate([water(), water()])
     assert time.monotonic() - start < 15
+
+
+def test_its_atoms_are_those_that_the_results_are_for(servers):
+    atoms = water(
+        cell=[5, 6, 7], pbc=[True, False, True], info={"label": [1]}, constraint=FixAtoms([0]), tags=[1, 2, 3]
+    )
+    atoms.calc, before = mlipd.RemoteCalculator(servers.address("float64"), "mace-l2"), atoms.copy()
+    atoms.get_forces()
+    atoms.positions[1], atoms.cell[0, 0], atoms.pbc[1], atoms.info["label"], atoms.constraints = 9, 8, True, [2], []
+    for kept in (pickle.loads(pickle.dumps(atoms.calc)).atoms, atoms.calc.atoms):
+        assert (kept, kept.info, list(kept.get_tags())) == (before, before.info, [1, 2, 3])
+        assert (kept.constraints[0].index, kept.calc) == ([0], None)

@@ -22,6 +22,7 @@ from ._field import PointCharges
 from ._messages import STATE_KEYS, names, request, state
 from ._results import Graph, Prediction
 from ._retries import PATIENCE
+from ._snapshot import Snapshot
 from ._terms import EMLE, Term, listed
 
 _OF_TERMS = {"charge_gradients", "point_charge_forces", "valence_widths", "valence_charges", "core_charges"}
@@ -37,8 +38,6 @@ _ON_REQUEST = {
     "magmoms",
     *_OF_TERMS,
 }
-
-_BY_TERM = {"terms": "energy", "term_forces": "forces", "term_stress": "stress"}
 
 _LARGE = {"hessian", "graph", "embeddings", "embeddings_sum", "invariants", "invariants_sum"}
 """Outputs that are too large to keep in `results` unasked."""
@@ -78,6 +77,7 @@ class RemoteCalculator(Calculator):
         self._client = Client(address, timeout=timeout, patience=patience, token=token, ca=ca, cert=cert, key=key)
         self._pin: Pin | None = None
         self._pinned_as = model
+        self._atoms: Atoms | Snapshot | None = None
         self._field: PointCharges | None = None
         self._latest: weakref.ref[Atoms] | None = None
         self._inputs: dict[str, object] = {}
@@ -86,6 +86,17 @@ class RemoteCalculator(Calculator):
         self.batch_size: int | None = None
         """How many structures the server evaluated together in the latest call."""
         super().__init__(model=model, head=head, terms=terms)
+
+    @property
+    def atoms(self) -> Atoms | None:
+        """A copy of those that the results are for."""
+        if isinstance(self._atoms, Snapshot):
+            self._atoms = self._atoms.atoms()
+        return self._atoms
+
+    @atoms.setter
+    def atoms(self, atoms: Atoms | None) -> None:
+        self._atoms = atoms
 
     @property
     def model(self) -> str | None:
@@ -110,7 +121,8 @@ class RemoteCalculator(Calculator):
     @property
     def terms(self) -> tuple[Term, ...]:
         """What is added to the model."""
-        return listed(self.parameters["terms"])
+        terms: tuple[Term, ...] = self.parameters["terms"]
+        return terms
 
     @terms.setter
     def terms(self, terms: Iterable[Term]) -> None:
@@ -144,13 +156,13 @@ class RemoteCalculator(Calculator):
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed since the results were computed. Any change counts, however small."""
-        known = self._inputs if self.atoms is not None else {}
+        known = self._inputs if self._atoms is not None else {}
         return [name for name, value in self._read(atoms).items() if name not in known or known[name] != value]
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: object = None
     ) -> None:
-        if atoms is not None and atoms is not self.atoms:
+        if atoms is not None and atoms is not self._atoms:
             self.set_atoms(atoms)
         atoms, wanted = self._choose(atoms), {*self._outputs, *(set(properties or ()) & _ON_REQUEST)}
         if "energy" not in self.results or self.check_state(atoms):
@@ -166,15 +178,9 @@ class RemoteCalculator(Calculator):
             if self._lacks(wanted - {*self._outputs} - (_OF_TERMS if self.terms else set())):
                 raise PropertyNotImplementedError(str(error)) from None
             raise
-        self.atoms, self._inputs, self.batch_size = atoms.copy(), self._read(atoms), prediction.batch_size
+        self._atoms, self._inputs, self.batch_size = Snapshot(atoms), self._read(atoms), prediction.batch_size
         self._asked |= wanted
-        usual = {name: getattr(prediction, name) for name in ["energy", "energies", "forces", "stress"]}
-        shares = {
-            key: {name: value for name, term in prediction.terms.items() if (value := getattr(term, part)) is not None}
-            for key, part in _BY_TERM.items()
-        }
-        found = {**usual, "free_energy": prediction.energy, **shares, **prediction.outputs}
-        self.results.update({name: value for name, value in found.items() if value is not None})
+        self.results.update(_results(prediction))
 
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         """ASE's, which here also takes the name of any output that needs no arguments."""
@@ -255,6 +261,24 @@ class RemoteCalculator(Calculator):
 
     def _get_name(self) -> str:
         return "mlipd"
+
+
+def _results(prediction: Prediction) -> dict[str, Any]:
+    results: dict[str, Any] = {
+        "energy": prediction.energy,
+        "free_energy": prediction.energy,
+        "forces": prediction.forces,
+    }
+    if prediction.energies is not None:
+        results["energies"] = prediction.energies
+    if prediction.stress is not None:
+        results["stress"] = prediction.stress
+    energies, forces, stresses = results["terms"], results["term_forces"], results["term_stress"] = {}, {}, {}
+    for name, share in prediction.terms.items():
+        energies[name], forces[name] = share.energy, share.forces
+        if share.stress is not None:
+            stresses[name] = share.stress
+    return results | prediction.outputs
 
 
 def _embeddings(terms: Iterable[Term]) -> list[str | None]:
