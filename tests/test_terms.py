@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import re
 import sys
 import warnings
 
@@ -85,6 +86,25 @@ def test_madelung_constants(client, method, kind, bond, constant):
         [1, 27], client.evaluate([crystal, crystal * 3], "none", terms=[Coulomb(method)]), strict=True
     ):
         assert -found.energy / cells * 5.0 * bond / COULOMB == pytest.approx(constant, abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"mesh_spacing": 1.0, "spline_order": 4},
+        {"spline_order": 3},
+        {"alpha": 3.12, "cutoff": 9, "mesh_spacing": 1.2, "spline_order": 4},
+        {"alpha": 0.2, "cutoff": 8},
+    ],
+    ids=str,
+)
+def test_settings_that_cost_accuracy_are_served_with_a_warning(address, settings):
+    client = mlipd.Client(address)
+    [exact] = client.evaluate([salt()], "none", terms=[Coulomb("ewald", cutoff=9)])
+    with pytest.warns(UserWarning, match="relative error may be as large as") as caught:
+        [found] = client.evaluate([salt()], "none", terms=[Coulomb(**settings)])
+    bound = float(re.search(r"as large as (\S+);", str(caught[0].message))[1])
+    assert found.energy == pytest.approx(exact.energy, rel=bound)
 
 
 def test_each_share_is_counted_once(client):
@@ -263,8 +283,11 @@ def test_a_python_models_charges_and_dipole_pass_through(client):
         ("none", [D3("pbe", cutoff=float("nan"))], "cutoff"),
         ("none", [D3("pbe", cutoff="far")], "cutoff of D3.* will not do"),
         ("none", [Coulomb(spline_order=-1)], "spline_order of Coulomb.* will not do"),
+        ("none", [Coulomb(mesh_dimensions=32)], "mesh_dimensions of Coulomb.* will not do"),
+        ("none", [D3("pbe", smoothing=True)], "switch on or off"),
+        ("none", [D3("wB97X-D3")], "names a whole method"),
         ("none", [Coulomb("direct")], "periodic"),
-        ("none", [mlipd.EMLE()], "no embedding; start it with --embedding"),
+        ("none", [mlipd.EMLE()], "no embedding; start it with `mlipd serve --embedding"),
     ],
 )
 def test_refusals(client, model, terms, message):

@@ -34,7 +34,7 @@ fn set_d3(term: &mut v1::D3, key: &str, text: &str) -> Result<(), String> {
         "rs6" => term.rs6 = number(text)?,
         "rs8" => term.rs8 = number(text)?,
         "alpha" => term.alpha = number(text)?,
-        "three_body" => term.three_body = parse(text, "true or false")?,
+        "three_body" => term.three_body = parse(&text.to_lowercase(), "true or false")?,
         "s9" => term.s9 = number(text)?,
         "cutoff" => term.cutoff = number(text)?,
         "coordination_cutoff" => term.coordination_cutoff = number(text)?,

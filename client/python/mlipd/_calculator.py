@@ -224,7 +224,7 @@ class RemoteCalculator(Calculator):
     def _choose(self, atoms: Atoms | None) -> Atoms:
         chosen: Atoms | None = self.atoms if atoms is None else atoms
         if chosen is None:
-            raise ValueError("the calculator has no atoms")
+            raise ValueError("the calculator has no atoms; attach it with `atoms.calc = calc`")
         return chosen
 
     def _lacks(self, outputs: AbstractSet[str]) -> bool:

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 class PointCharges:
     """What `RemoteCalculator.embed` returns. It keeps copies of what it is given."""
 
+    # So that `field.positions = …` is an error, and not ignored.
+    __slots__ = ("_charges", "_positions")
+
     def __init__(self, charges: ArrayLike) -> None:
         self._positions: NDArray[np.float64] | None = None
         self.set_charges(charges)

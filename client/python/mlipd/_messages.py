@@ -115,7 +115,10 @@ def _term(term: Term) -> Any:
     own = getattr(message, settings.pop("term"))
     own.SetInParent()
     for name, value in settings.items():
-        if choices := own.DESCRIPTOR.fields_by_name[name].enum_type:
+        field = own.DESCRIPTOR.fields_by_name[name]
+        if isinstance(value, bool) and field.type != field.TYPE_BOOL:
+            raise InvalidRequestError(f"the {name} of {term!r:.200} is not one to switch on or off")
+        if choices := field.enum_type:
             numbers = {choice.name.split("_")[1].lower(): choice.number for choice in choices.values[1:]}
             if str(value).lower() not in numbers:
                 raise InvalidRequestError(f"the {name} of {term!r:.200} must be one of {', '.join(numbers)}")

@@ -65,7 +65,7 @@ class Coulomb(Term):
 
     def __post_init__(self) -> None:
         # A list could be changed later, unseen by a calculator.
-        if self.mesh_dimensions is not None:
+        if isinstance(self.mesh_dimensions, Iterable):
             object.__setattr__(self, "mesh_dimensions", tuple(self.mesh_dimensions))
 
 

@@ -20,7 +20,7 @@ use mlipd_atoms::vector::scale;
 use mlipd_atoms::{Array, Output, Prediction};
 use mlipd_kernels::cpu::electrostatics::{Field, Screened, Shift};
 
-use self::plan::Plan;
+use self::plan::{DEFAULT_ACCURACY, Plan};
 pub(crate) use self::pme::release;
 pub use self::settings::{Method, Settings};
 use crate::terms::{Context, Input, Needs, Part, Term, TermError};
@@ -64,12 +64,27 @@ impl Coulomb {
         Ok(Self { method, settings: settings.clone() })
     }
 
+    /// Says so if the caller's settings keep it from the default accuracy. An accuracy that is asked for is reached.
+    pub(crate) fn warning(&self, input: &Input) -> Option<String> {
+        if self.settings.accuracy.is_some() || self.settings == Settings::default() {
+            return None;
+        }
+        let Ok(Sum::Split(plan)) = self.sum(input) else { return None };
+        (plan.error > DEFAULT_ACCURACY).then(|| {
+            format!(
+                "with the settings that are fixed, the Coulomb term's relative error may be as large as 1e{}; leave \
+                 some out, or give `accuracy`",
+                plan.error.log10().ceil() as i32
+            )
+        })
+    }
+
     fn sum(&self, input: &Input) -> Result<Sum, TermError> {
         let invalid = |message: &str| Err(TermError::Invalid(message.into()));
         if input.charges.len() != input.structure.atoms() {
             return invalid(&format!(
                 "the Coulomb term needs per-atom charges, and the structure has {} for its {} atoms; give one for each \
-                 (in ASE, with set_initial_charges)",
+                 (in ASE with set_initial_charges, in extended XYZ as initial_charges)",
                 input.charges.len(),
                 input.structure.atoms()
             ));

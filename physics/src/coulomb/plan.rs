@@ -14,7 +14,14 @@ use super::slab::Slab;
 use super::{Method, Settings, ewald, fourier, pairs, pme};
 use crate::terms::{Input, TermError};
 
-const DEFAULT_ACCURACY: f64 = 1e-6;
+pub(super) const DEFAULT_ACCURACY: f64 = 1e-6;
+
+/// Fixed settings may make a sum so many times slower, and this much longer, before it gives up the default accuracy.
+const SLOWER: f64 = 30.0;
+const SLIGHT_NANOSECONDS: f64 = 2e7;
+
+/// It is given up by factors of ten, while it is finer than this.
+const COARSEST: f64 = 5e-3;
 
 /// For second derivatives, whose error is some hundred times that of the forces, per Å.
 const DIFFERENCED_ACCURACY: f64 = 1e-9;
@@ -40,7 +47,8 @@ pub(super) struct Plan {
     /// Its longest vector is the first.
     pub frame: Frame,
     pub slab: Option<Slab>,
-    error: f64,
+    /// A cautious estimate, on the scale of `accuracy`.
+    pub error: f64,
     nanoseconds: f64,
 }
 
@@ -81,7 +89,16 @@ struct Problem<'a> {
 impl Plan {
     /// For a structure with two or three periodic axes.
     pub fn new(method: Method, settings: &Settings, input: &Input) -> Result<Self, TermError> {
-        let plan = Problem::new(method, settings, input)?.solve();
+        let mut problem = Problem::new(method, settings, input)?;
+        let mut plan = problem.solve();
+        if settings.accuracy.is_none() && *settings != Settings::default() {
+            // A coarse mesh or a low order can reach the default accuracy only at a vast cost, which no one has asked for.
+            let free = Problem::new(method, &Settings::default(), input)?.solve().nanoseconds;
+            while plan.nanoseconds > SLOWER * free + SLIGHT_NANOSECONDS && problem.accuracy < COARSEST {
+                problem.accuracy *= 10.0;
+                plan = problem.solve();
+            }
+        }
         if let Some(accuracy) = settings.accuracy.filter(|&accuracy| plan.error > accuracy) {
             return Err(TermError::Invalid(format!(
                 "the Coulomb term's fixed settings reach an accuracy of about {:.1e} for this structure, and not the \

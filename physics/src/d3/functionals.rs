@@ -33,19 +33,24 @@ pub(super) fn parameters(functional: &str, damping: Damping) -> Result<[f64; 4],
         return Ok(entry.parameters);
     }
     let needed = damping.needed();
-    Err(TermError::Invalid(match (named().next(), nearest(&name)) {
+    Err(TermError::Invalid(match (named().next(), &similar(&name)[..]) {
         (Some(other), _) => format!(
             "D3 has no parameters for the functional {given:?} with {} damping; use {} damping, or give {needed} in \
              place of the functional",
             damping.name(),
             other.damping.name()
         ),
-        (None, Some(known)) => format!(
-            "D3 does not know the functional {given:?}; did you mean {known:?}? If not, give {needed} in its place"
+        // Such a name does not always say its damping: ωB97X-D3 has zero damping.
+        _ if name.contains("d3") => format!(
+            "{given:?} names a whole method; give D3 the functional alone, and the damping of that method, bj or zero"
         ),
-        (None, None) => format!(
+        (None, []) => format!(
             "D3 does not know the functional {given:?}; name one such as \"pbe\", \"r2scan\" or \"b3lyp\", or give \
              {needed} in its place"
+        ),
+        (None, similar) => format!(
+            "D3 does not know the functional {given:?}; unless it is a misspelling of one of {similar:?}, give {needed} \
+             in its place"
         ),
     }))
 }
@@ -56,10 +61,12 @@ fn plain(name: &str) -> String {
     name.replace("omega", "w").replace('ω', "w").replace('τ', "tau").replace('²', "2")
 }
 
-fn nearest(name: &str) -> Option<&'static str> {
-    // The name of a whole method, such as PBE-D3(BJ), starts with that of its functional.
-    let name = name.split("d3").next().unwrap_or(name);
-    let names = ENTRIES.iter().flat_map(|entry| &entry.names);
-    let rated = names.map(|&known| (strsim::normalized_damerau_levenshtein(name, known), known));
-    rated.filter(|&(likeness, _)| likeness >= 0.5).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, known)| known)
+/// Several, because names that differ by a letter are different functionals.
+fn similar(name: &str) -> Vec<&'static str> {
+    let mut names: Vec<_> = ENTRIES.iter().flat_map(|entry| entry.names.iter().copied()).collect();
+    names.retain(|known| strsim::normalized_damerau_levenshtein(name, known) >= 0.5);
+    names.sort_by_key(|&known| (strsim::damerau_levenshtein(name, known), known.len(), known));
+    names.dedup();
+    names.truncate(4);
+    names
 }

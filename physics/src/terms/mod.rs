@@ -88,6 +88,11 @@ impl Terms {
         self.weigh(&self.input(structure, outputs), means, &neighbours, &neighbours)
     }
 
+    /// What the caller should know about the result for a structure.
+    pub fn warning(&self, structure: &Structure) -> Option<String> {
+        self.coulomb.as_ref()?.warning(&self.input(structure, Outputs::default()))
+    }
+
     /// Searches a structure that has passed [`Self::needs`], and refuses it if it takes more than that said, and too much.
     pub fn prepare(&self, structure: &Structure, outputs: Outputs, means: Means) -> Result<Prepared, TermError> {
         let (input, search) = (self.input(structure, outputs), Search::new(structure));
@@ -131,7 +136,8 @@ impl Terms {
         all.nanoseconds += atoms * SEARCH_NANOSECONDS + tries * STEP_NANOSECONDS;
         all.thread_bytes += IMAGE_BYTES * most(all.reach);
         all.bytes += atoms * SEARCH_BYTES + atoms.min(means.threads as f64) * all.thread_bytes;
-        let remedy = "shorten their cutoffs, or check that positions and cell are in Å";
+        let remedy =
+            "ask for shorter cutoffs or less accuracy, fix fewer settings, or check that positions and cell are in Å";
         let amount = |value: f64, unit| match value {
             ..1e6 => format!("about {value:.0} {unit}"),
             _ => format!("far too many {unit}"),

@@ -76,7 +76,7 @@ impl Query {
         }
         let outputs = outputs(card, addition.as_deref(), &request)?;
         let message = request.structure.unwrap_or_default();
-        let (warnings, structure) = (warnings(card, addition.as_deref(), &message), Structure::try_from(message)?);
+        let (mut warnings, structure) = (warnings(card, addition.as_deref(), &message), Structure::try_from(message)?);
         let (atoms, vectors) = (structure.atoms(), request.hessian_vectors);
         queued += addition.as_ref().map_or(0, |_| NUMBER * OF_TERMS * atoms);
         if outputs.has(Output::HessianProducts) {
@@ -99,6 +99,7 @@ impl Query {
             let (model, caller, structure) = (model.clone(), caller.clone(), structure.clone());
             Box::new(Sequel { model, caller, structure, head, outputs, addition: addition.clone(), vectors })
         });
+        warnings.extend(addition.as_ref().and_then(|all| all.terms.warning(&structure)));
         let embedding = addition.as_deref().map(Addition::embedding).unwrap_or_default();
         let descriptors = addition.as_ref().is_some_and(|all| all.shares_descriptors).then_some(Output::Embeddings);
         let outputs = outputs.without(FURTHER).iter().chain(descriptors).collect();

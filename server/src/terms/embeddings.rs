@@ -48,7 +48,9 @@ impl Embeddings {
         found.map(|(_, model)| model.clone()).ok_or_else(|| {
             let names: Vec<_> = self.0.iter().map(|(name, _)| name).collect();
             TermError::Invalid(match (&names[..], name) {
-                ([], _) => "this server has no embedding; start it with --embedding NAME=FILE.mat".to_owned(),
+                ([], _) => {
+                    "this server has no embedding; start it with `mlipd serve --embedding NAME=FILE.mat`".to_owned()
+                }
                 (_, "") => format!("this server has several embeddings, so name one of {names:?}"),
                 _ => format!("this server has no embedding {:?} (its embeddings are {names:?})", excerpt(name)),
             })
