@@ -99,7 +99,10 @@ def test_settings_replace_the_pods_and_models_do_not():
         return {kind for kind, each in render({**ANONYMOUS, **values}).items() if each != before[kind]}
 
     assert changed({"models": {"big": "7net-l3i5"}}) == {"ConfigMap"}
+    assert changed({"models": {"big": {"source": "7net-0", "terms": ["d3:pbe"], "includes": []}}}) == {"ConfigMap"}
     assert changed({"settings": {"max_atoms": 1000}}) == {"Deployment"}
+    (container,) = pod_spec(render({**ANONYMOUS, "embeddings": {"emle": "/models/a b.mat"}}))["containers"]
+    assert "--embedding=emle=/models/a b.mat" in container["args"]
 
 
 def test_the_autoscaler_alone_sets_the_replicas():
