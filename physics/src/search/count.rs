@@ -12,7 +12,9 @@ pub(crate) const STEP_NANOSECONDS: f64 = 10.0;
 /// The share of some time that [`Search::bound`] may take. A long sum over the pairs takes 200 times as long.
 const SHARE: f64 = 1.0 / 100.0;
 
-/// Bounds on the images around an atom, which are a few times too high. They are infinite if there are too many to count.
+/// Bounds on the images around an atom, or infinity if there are too many to count.
+///
+/// They are about twice too high for a long cutoff, and over ten times for one that is shorter than a block.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Bound {
     /// The root mean square over the atoms, since triples go as the square.

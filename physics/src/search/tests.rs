@@ -132,7 +132,8 @@ fn it_counts_and_bounds_the_neighbours() {
         let (exact, search) = ((counts.iter().map(|n| n * n).sum::<f64>() / 1500.0).sqrt(), Search::new(&structure));
         assert_eq!(search.neighbours(6.0, 2), exact);
         let bound = search.bound(6.0, 1e9);
-        assert!((exact..10.0 * exact).contains(&bound.typical) && counts.iter().all(|&count| count <= bound.most));
+        assert!(exact <= bound.typical && counts.iter().all(|&count| count <= bound.most));
+        assert!(search.bound(30.0, 1e9).typical < 3.0 * search.neighbours(30.0, 2));
         assert_eq!(search.bound(6.0, 1e5).typical, f64::INFINITY);
     }
     assert_eq!(Search::new(&scattered(1, SKEWED, [false; 3])).neighbours(6.0, 1), 0.0);
