@@ -55,7 +55,7 @@ def test_paths_are_seen_from_the_file_and_models_have_their_own_precision(config
 MISTAKES = [
     ("threads = 1\n\nmax_atom = 5", 'line 3, key "max_atom": there is no such key; did you mean max_atoms?'),
     ("max-atoms = 5", "did you mean max_atoms?"),
-    ("[server]\nport = 1", 'line 1, key "server": there is no such key; the keys are models, listen'),
+    ("[server]\nport = 1", 'line 1, key "server": there is no such key; the keys are models, embedding, listen'),
     ('threads = "many"', 'line 1, key "threads": "many" will not do'),
     ("threads = [1, 2]", "it takes no array"),
     ("queue_memory = 100", "give a number with a unit"),
@@ -131,7 +131,8 @@ def test_models_come_change_and_go_with_no_request_lost(config):
         assert list(stub.cards()) == ["c", "a"]
         assert failure(stub.evaluate, request(water(), "b", None))[0] == "NOT_FOUND"
         threads = Path(f"/proc/{service.process.pid}/task")
-        until(lambda: sum(name.read_text() == "batcher\n" for name in threads.glob("*/comm")) == 6)
+        # Three for each model, and for terms alone.
+        until(lambda: sum(name.read_text() == "batcher\n" for name in threads.glob("*/comm")) == 9)
 
 
 def test_a_change_of_the_file_is_noticed_and_a_bad_one_changes_nothing(config):
