@@ -136,7 +136,7 @@ def test_names_and_sources_stay_text():
 def test_a_misspelt_key_is_refused_wherever_it_is():
     defaults = yaml.safe_load((CHART / "values.yaml").read_text())
     sections = json.loads((CHART / "values.schema.json").read_text())["properties"]
-    free = {"models", "modelVolume", "podSecurityContext", "podAnnotations", "nodeSelector", "affinity"}
+    free = {"models", "embeddings", "modelVolume", "podSecurityContext", "podAnnotations", "nodeSelector", "affinity"}
     assert sections.keys() - defaults.keys() == {"global"}
     nested = [{key: {"typo": 1}} for key, value in defaults.items() if isinstance(value, dict) and key not in free]
     for values in [{"typo": 1}, {"models": {"a": {"source": "b", "typo": 1}}}, *nested]:

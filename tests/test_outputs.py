@@ -75,7 +75,9 @@ def test_lone_atoms_are_neutral_and_in_their_ground_state(client):
     assert found.outputs["binding_energy"] == pytest.approx(found.energy - sum(each.energy for each in atoms), abs=1e-9)
 
 
-def test_charge_and_spin_are_read_and_checked(client, recwarn):
+def test_charge_and_spin_are_read_and_checked(servers, recwarn):
+    # A client warns once, and the shared one may have.
+    client = servers.client("float64")
     states = [{}, {"charge": 0, "spin": 1}, {"charge": 1}, {"spin": 3}]
     energies = [each.energy for each in client.evaluate([water(info=info) for info in states], CHARGED)]
     assert energies[0] == energies[1]
