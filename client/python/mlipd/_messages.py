@@ -137,7 +137,6 @@ def _set_point_charges(message: Any, positions: ArrayLike, charges: ArrayLike) -
         raise InvalidRequestError(
             f"the point charges' positions and charges have the shapes {shapes}, not (M, 3) and (M,)"
         )
-    message.SetInParent()
     _fill(message, "positions", positions)
     _fill(message, "charges", charges)
 

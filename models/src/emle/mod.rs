@@ -9,11 +9,10 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use mlipd_atoms::element;
-use sha2::{Digest, Sha256};
 
 use self::keys::Keys;
 use self::matlab::MAX_BYTES;
-use crate::source::hexadecimal;
+use crate::source::sha256;
 
 /// The atomic numbers of the species of ANI-2x's descriptor, in the order of its blocks.
 pub const SPECIES: [u32; 7] = [1, 6, 7, 8, 16, 9, 17];
@@ -83,7 +82,7 @@ pub fn read(path: &Path) -> Result<(Emle, String), String> {
     }
     let mut bytes = Vec::with_capacity(metadata.len() as usize);
     File::open(path).and_then(|file| file.take(metadata.len()).read_to_end(&mut bytes)).map_err(failed)?;
-    Ok((Emle::parse(&bytes)?, hexadecimal(&Sha256::digest(&bytes))))
+    Ok((Emle::parse(&bytes)?, sha256(&bytes)))
 }
 
 impl Emle {

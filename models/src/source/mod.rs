@@ -53,7 +53,8 @@ pub enum Source {
     Member(PathBuf, usize),
 }
 
-fn sha256(bytes: &[u8]) -> String {
+/// The SHA-256 of some bytes, as cards and responses give it.
+pub fn sha256(bytes: &[u8]) -> String {
     hexadecimal(&Sha256::digest(bytes))
 }
 

@@ -2,8 +2,7 @@
 
 use mlipd_atoms::{AtomEnergy, Card, DeviceError, Potential, Precision, Prediction, Sums, System, element};
 use mlipd_engine::cpu::Footprint;
-use mlipd_models::source::hexadecimal;
-use sha2::{Digest, Sha256};
+use mlipd_models::source::sha256;
 
 /// What requests and command lines call it. Every server answers to it.
 pub const NO_MODEL: &str = "none";
@@ -22,7 +21,7 @@ impl Nothing {
             cutoff: Some(0.0),
             heads: vec!["Default".to_owned()],
             precision: Precision::Float64,
-            sha256: hexadecimal(&Sha256::digest([])),
+            sha256: sha256(&[]),
             outputs: mlipd_models::OUTPUTS,
             conservative: Some(true),
             members: 1,

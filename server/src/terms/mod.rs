@@ -8,11 +8,10 @@ use std::sync::Arc;
 
 use mlipd_atoms::{Card, Output, Outputs};
 use mlipd_engine::cpu::InstructionSet;
-use mlipd_models::source::hexadecimal;
+use mlipd_models::source::sha256;
 use mlipd_physics::emle;
 use mlipd_physics::terms::{TermError, Terms};
 use mlipd_proto::v1;
-use sha2::{Digest, Sha256};
 
 pub use self::embeddings::{EmbeddingFile, Embeddings};
 pub use self::overlap::Interaction;
@@ -33,9 +32,9 @@ impl Addition {
     /// What its terms can be asked for.
     pub(crate) fn outputs(&self) -> Outputs {
         use Output::*;
-        let Terms { coulomb, emle, .. } = &self.terms;
-        let of_emle = emle.iter().flat_map(|_| [PointChargeForces, ValenceWidths, ValenceCharges, CoreCharges]);
-        of_emle.chain((coulomb.is_some() || self.reads_charges()).then_some(ChargeGradients)).collect()
+        let of_emle =
+            self.terms.emle.iter().flat_map(|_| [PointChargeForces, ValenceWidths, ValenceCharges, CoreCharges]);
+        of_emle.chain(self.reads_charges().then_some(ChargeGradients)).collect()
     }
 
     pub(crate) fn reads_charges(&self) -> bool {
@@ -82,7 +81,7 @@ impl Combination {
         checks.clone().find(Result::is_ok).or_else(|| checks.next()).transpose()?;
         if !fixed.is_empty() {
             let all = [card.sha256.clone(), wanted.terms.join("\n"), fixed.embedding()].join("\n");
-            (card.sha256, card.terms) = (hexadecimal(&Sha256::digest(all)), wanted.terms.clone());
+            (card.sha256, card.terms) = (sha256(all.as_bytes()), wanted.terms.clone());
             card.outputs = card.outputs.union(fixed.outputs());
         }
         Ok(Self { fixed, included, embeddings })
