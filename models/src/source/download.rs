@@ -15,8 +15,9 @@ const MAX_BYTES: u64 = 4 << 30;
 
 /// The body at a URL, with a progress bar if standard error is a terminal.
 pub(super) fn url(url: &str) -> Result<Vec<u8>, String> {
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(rustls::crypto::ring::default_provider().into());
     let agent = ureq::Agent::config_builder()
-        .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build())
+        .tls_config(tls.root_certs(RootCerts::PlatformVerifier).build())
         .timeout_resolve(Some(SILENCE))
         .timeout_connect(Some(SILENCE))
         .build()
