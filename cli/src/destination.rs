@@ -5,6 +5,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+/// With the endings that would make other programs take it for something else, or that mark a model.
+pub const EXTENDED_XYZ: (&str, &[&str]) = (
+    "extended XYZ",
+    &["gz", "bz2", "xz", "zst", "traj", "db", "json", "jsonl", "cif", "pdb", "vasp", "npz", "h5", "model", "pth", "pt"],
+);
+
 /// Finds out before any work whether the file can be written, and does not end as one of the `others` than its `format`.
 pub fn check(path: &Path, (format, others): (&str, &[&str])) -> io::Result<()> {
     if let Some(ending) =
@@ -30,6 +36,12 @@ pub fn replace(path: &Path, text: &[u8]) -> io::Result<()> {
     file.as_file().sync_all()?;
     file.persist(path)?;
     Ok(())
+}
+
+/// The same for all paths to one file, whether it exists or not.
+pub fn identity(path: &Path) -> PathBuf {
+    let path = regular_file(path).unwrap_or(path.to_owned());
+    folder(&path).canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default())).unwrap_or(path)
 }
 
 /// Where a path leads through any links, unless that is a pipe, a device or an open descriptor such as /dev/stdout.

@@ -12,6 +12,9 @@ mod options;
 mod remote;
 mod serve;
 mod settings;
+mod signals;
+mod simulate;
+mod strain;
 mod table;
 mod target;
 mod toolkit;
@@ -30,6 +33,13 @@ enum Command {
     Serve(serve::Arguments),
     /// Evaluate every frame of an extended XYZ file
     Eval(eval::Arguments),
+    /// Relax every frame of an extended XYZ file
+    Relax(simulate::Relax),
+    /// Run molecular dynamics from every frame of an extended XYZ file
+    Md(simulate::Md),
+    /// Compute the strain energies of docked ligands
+    #[command(disable_help_flag = true)]
+    Strain(strain::Arguments),
     /// List the models that can be asked for by name
     Models,
     /// Print a model's card and its layers
@@ -48,8 +58,10 @@ impl Command {
             Self::Serve(arguments) => arguments.compute.may_use_cuda(),
             Self::Eval(arguments) => arguments.target.compute.may_use_cuda(),
             Self::Bench(arguments) => arguments.target.compute.may_use_cuda(),
+            Self::Relax(arguments) => arguments.run.target.compute.may_use_cuda(),
+            Self::Md(arguments) => arguments.run.target.compute.may_use_cuda(),
             Self::Doctor(_) => true,
-            Self::Models | Self::Inspect(_) | Self::Convert(_) => false,
+            Self::Models | Self::Strain(_) | Self::Inspect(_) | Self::Convert(_) => false,
         }
     }
 }
@@ -57,6 +69,10 @@ impl Command {
 fn start() -> anyhow::Result<(Command, settings::File, log::Format)> {
     let (command, file) = settings::read()?;
     let format = if let Command::Serve(arguments) = &command { arguments.log_format } else { log::Format::Text };
+    if let Command::Md(arguments) = &command {
+        // Options that do not go together are wrong arguments.
+        arguments.task()?;
+    }
     log::start(format)?;
     Ok((command, file, format))
 }
@@ -75,6 +91,9 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Serve(arguments) => serve::run(arguments, file),
         Command::Eval(arguments) => eval::run(arguments),
+        Command::Relax(arguments) => simulate::run(arguments.task(), arguments.run),
+        Command::Md(arguments) => arguments.task().and_then(|task| simulate::run(task, arguments.run)),
+        Command::Strain(arguments) => strain::run(arguments),
         Command::Models => catalogue::run(),
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Convert(arguments) => convert::run(arguments),
@@ -90,7 +109,7 @@ fn main() -> ExitCode {
                 log::Format::Text => eprintln!("error: {error:#}"),
                 log::Format::Json => tracing::error!("{error:#}"),
             }
-            ExitCode::FAILURE
+            ExitCode::from(if error.is::<simulate::NotConverged>() { 3 } else { 1 })
         }
     }
 }

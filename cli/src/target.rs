@@ -1,15 +1,16 @@
-//! Where `eval` and `bench` send structures: to a model in this process, or to a server.
+//! Where commands send structures: to a model in this process, or to a server.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use mlipd_atoms::extxyz::{self, Frame};
 use mlipd_models::source::{DEFAULT, Source};
 use mlipd_proto::v1::evaluate_stream_response::Outcome;
+use mlipd_proto::v1::simulate_request::Action;
 use mlipd_proto::v1::{self, EvaluateRequest, EvaluateResponse, EvaluateStreamRequest, EvaluateStreamResponse};
 use mlipd_server::{Caller, Models, Origin, Wanted};
 use tokio::runtime::Runtime;
@@ -41,10 +42,8 @@ pub struct Options {
 #[derive(Clone)]
 pub struct Target {
     place: Place,
-    model: String,
-    head: String,
-    terms: Vec<v1::Term>,
-    outputs: Vec<String>,
+    /// All of one but its structure.
+    request: EvaluateRequest,
 }
 
 #[derive(Clone)]
@@ -78,16 +77,17 @@ impl Options {
     pub fn open(self, outputs: Vec<String>) -> anyhow::Result<(Target, Runtime)> {
         let runtime = self.compute.start()?;
         let (head, terms) = (self.head.clone().unwrap_or_default(), self.term);
+        let request = |model| EvaluateRequest { model, head, terms, outputs, ..EvaluateRequest::default() };
         if let Some(address) = self.server {
             let place = Place::Remote(runtime.block_on(Remote::connect(address, self.patience))?);
-            return Ok((Target { place, model: self.model.unwrap_or_default(), head, terms, outputs }, runtime));
+            return Ok((Target { place, request: request(self.model.unwrap_or_default()) }, runtime));
         }
         let (sources, execution) =
             (Source::several(self.model.as_deref().unwrap_or(DEFAULT)), self.compute.execution()?);
         let (model, models) = (sources[0].name(), Models::new(execution.memory.queue(), Default::default()));
         models.replace(&[Wanted::new(&model, Origin::new(sources, self.compute.dtype))], &execution)?;
         models.cards().iter().try_for_each(|card| card.head(self.head.as_deref()).map(drop))?;
-        Ok((Target { place: Place::Local(models), model, head, terms, outputs }, runtime))
+        Ok((Target { place: Place::Local(models), request: request(model) }, runtime))
     }
 }
 
@@ -97,17 +97,9 @@ impl Target {
         self,
         structures: impl Stream<Item = v1::Structure> + Send + 'static,
     ) -> BoxStream<'static, anyhow::Result<Answer>> {
-        let Self { place, model, head, terms, outputs } = self;
+        let Self { place, request } = self;
         let requests = structures.enumerate().map(move |(index, structure)| {
-            let (structure, model, head) = (Some(structure), model.clone(), head.clone());
-            let request = Some(EvaluateRequest {
-                structure,
-                model,
-                head,
-                terms: terms.clone(),
-                outputs: outputs.clone(),
-                ..EvaluateRequest::default()
-            });
+            let request = Some(EvaluateRequest { structure: Some(structure), ..request.clone() });
             EvaluateStreamRequest { id: index as u64, request }
         });
         let responses = match place {
@@ -120,5 +112,29 @@ impl Target {
             None => (id, Err("the server's answer is empty".to_owned())),
         };
         responses.map_ok(answer).boxed()
+    }
+
+    pub fn is_local(&self) -> bool {
+        matches!(self.place, Place::Local(_))
+    }
+
+    /// Runs simulations whose requests have only a structure. Their places are their ids. A model in this process halts
+    /// them at `stopping`.
+    pub fn simulate(
+        self,
+        mut simulations: Vec<v1::Simulation>,
+        stopping: impl Future<Output = ()> + Send + 'static,
+    ) -> BoxStream<'static, anyhow::Result<v1::SimulateResponse>> {
+        for request in simulations.iter_mut().flat_map(|simulation| &mut simulation.request) {
+            *request = EvaluateRequest { structure: request.structure.take(), ..self.request.clone() };
+        }
+        match self.place {
+            Place::Remote(remote) => remote.simulate(simulations).boxed(),
+            Place::Local(models) => {
+                let start = |(id, simulation)| Ok(v1::SimulateRequest { id, action: Some(Action::Start(simulation)) });
+                let requests = stream::iter((0..).zip(simulations)).map(start);
+                models.simulate(Caller::default(), requests, stopping, usize::MAX).err_into().boxed()
+            }
+        }
     }
 }

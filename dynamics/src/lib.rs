@@ -17,7 +17,9 @@ mod task;
 mod units;
 
 pub use error::{Failure, SetupError};
+pub use masses::standard as standard_mass;
 pub use md::Motion;
 pub use simulation::{Ending, Report, Simulation};
 pub use start::Start;
 pub use task::{Barostat, Dynamics, Ensemble, FreeCell, Mask, Optimizer, Relaxation, Schedule, Task, Thermostat};
+pub use units::FEMTOSECOND;

@@ -123,6 +123,7 @@ const MASSES: [f64; 118] = [
     294.214,
 ];
 
+/// The standard atomic weight of an element, in amu.
 pub fn standard(number: u32) -> Option<f64> {
     MASSES.get((number as usize).checked_sub(1)?).copied()
 }

@@ -1,7 +1,7 @@
 //! Constants from CODATA 2014, which `ase.units` uses.
 
 /// A femtosecond in Å √(amu/eV).
-const FEMTOSECOND: f64 = 0.09822694788464063;
+pub const FEMTOSECOND: f64 = 0.09822694788464063;
 
 /// An amu Å²/fs² in eV.
 pub const INERTIA: f64 = 1.0 / (FEMTOSECOND * FEMTOSECOND);

@@ -32,9 +32,13 @@ impl Screened for v1::EvaluateRequest {
 
 impl Screened for v1::EvaluateStreamRequest {
     fn entries(encoded: &[u8]) -> usize {
-        // A message that is given several times is merged.
-        let requests = fields(encoded).filter(|&(number, _)| number == 2);
-        requests.map(|(_, request)| v1::EvaluateRequest::entries(request)).sum()
+        within(encoded, 2).map(v1::EvaluateRequest::entries).sum()
+    }
+}
+
+impl Screened for v1::SimulateRequest {
+    fn entries(encoded: &[u8]) -> usize {
+        within(encoded, 2).flat_map(|simulation| within(simulation, 1)).map(v1::EvaluateRequest::entries).sum()
     }
 }
 
@@ -42,6 +46,12 @@ impl Screened for v1::EvaluateResponse {}
 impl Screened for v1::EvaluateStreamResponse {}
 impl Screened for v1::ListModelsRequest {}
 impl Screened for v1::ListModelsResponse {}
+impl Screened for v1::SimulateResponse {}
+
+/// The contents of one field. A message that is given several times is merged.
+fn within(encoded: &[u8], field: u32) -> impl Iterator<Item = &[u8]> {
+    fields(encoded).filter(move |&(number, _)| number == field).map(|(_, content)| content)
+}
 
 /// Each field's number and content, as far as they are well formed. The decoder gets no further.
 fn fields(mut encoded: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {

@@ -14,11 +14,14 @@ pub enum MessageError {
     NotFinite { field: &'static str },
     #[error("`{field}` must be finite and above zero")]
     NotPositive { field: &'static str },
+    #[error("`{field}` is not given, or is one that only a later release knows")]
+    Missing { field: &'static str },
     #[error(transparent)]
     Structure(#[from] StructureError),
 }
 
-fn triples(field: &'static str, values: &[f64]) -> Result<Vec<[f64; 3]>, MessageError> {
+/// A field that has x, y and z for each atom.
+pub fn triples<T: Copy>(field: &'static str, values: &[T]) -> Result<Vec<[T; 3]>, MessageError> {
     match values.as_chunks() {
         (triples, []) => Ok(triples.to_vec()),
         _ => Err(MessageError::Length { field, found: values.len(), wanted: "three for each atom" }),

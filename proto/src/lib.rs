@@ -5,9 +5,10 @@ mod convert;
 mod term;
 
 pub use codec::Screened;
-pub use convert::MessageError;
+pub use convert::{MessageError, triples};
+pub use prost::Message;
 
-/// Generated from `mlipd/v1/potential.proto`.
+/// Generated from `mlipd/v1/*.proto`.
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod v1 {
     tonic::include_proto!("mlipd.v1");

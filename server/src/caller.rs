@@ -61,12 +61,12 @@ pub struct Caller {
     pub(crate) client: Arc<Client>,
     pub(crate) party: Party,
     pub(crate) deadline: Option<Instant>,
-    /// The span that its requests' spans belong to.
-    pub(crate) trace: opentelemetry::Context,
+    /// The span that its requests' spans belong to, unless they are to have none.
+    pub(crate) trace: Option<opentelemetry::Context>,
 }
 
 impl Default for Caller {
     fn default() -> Self {
-        Self { client: Client::anonymous(), party: Party::new(()), deadline: None, trace: Default::default() }
+        Self { client: Client::anonymous(), party: Party::new(()), deadline: None, trace: None }
     }
 }

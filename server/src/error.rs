@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use mlipd_atoms::{CardError, DeviceError, NeighbourError, Outputs, element};
+use mlipd_dynamics::{Failure, SetupError};
 use mlipd_engine::gpu::{self, Address, OpenError};
 use mlipd_models::source::SourceError;
 use mlipd_physics::terms::TermError;
-use mlipd_proto::MessageError;
+use mlipd_proto::{MessageError, v1};
 use tonic::{Code, Status};
 
 use crate::{Choice, NO_MODEL};
@@ -16,7 +17,7 @@ use crate::{Choice, NO_MODEL};
 /// A status travels in an HTTP/2 header. Clients allow 8 kB of those, and a byte may be escaped as three.
 const MAX_MESSAGE_BYTES: usize = 2000;
 
-/// Why a request got no prediction.
+/// Why a request got no prediction, or a simulation no further.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[allow(missing_docs)]
 pub enum RequestError {
@@ -90,6 +91,30 @@ pub enum RequestError {
     NotFinite(String),
     #[error("model {0:?} failed on this structure, which is a fault in mlipd; the server's log has the details")]
     Fault(String),
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error(transparent)]
+    Step(#[from] Failure),
+    #[error(
+        "the simulation's {what} would take {}, more than the {} that this server's {setting} leaves; \
+         of the optimisers, fire needs the least and bfgs the most",
+        ByteSize(*.bytes as u64),
+        ByteSize(*.limit as u64)
+    )]
+    LargeSimulation { what: &'static str, bytes: usize, limit: usize, setting: &'static str },
+    #[error(
+        "the checkpoint is of a simulation with another first structure, head, terms or point charges; \
+         resume with what that one started with"
+    )]
+    OtherSystem,
+    #[error("the checkpoint was made with another model, whose {what} was {then:?} and not {now:?}")]
+    OtherModel { what: &'static str, then: String, now: String },
+    #[error("the id {0} is that of a simulation that has not ended")]
+    SameSimulation(u64),
+    #[error("the simulation was cancelled")]
+    Cancelled,
+    #[error("the simulation has failed, which is a fault in mlipd; the server's log has the details")]
+    SimulationFault,
 }
 
 impl RequestError {
@@ -100,6 +125,7 @@ impl RequestError {
                 Code::InvalidArgument
             }
             Term(TermError::Invalid(_)) | SecondMessage | Isolated { .. } | Raised { .. } => Code::InvalidArgument,
+            Setup(_) | Step(_) | OtherSystem | SameSimulation(_) => Code::InvalidArgument,
             Neighbours(error) | Term(TermError::Neighbours(error)) => match error {
                 NeighbourError::Coincident { .. } => Code::InvalidArgument,
                 NeighbourError::TooDense { .. } | NeighbourError::TooManyEdges { .. } => Code::ResourceExhausted,
@@ -110,15 +136,17 @@ impl RequestError {
             | OverMemory { .. }
             | Beyond { .. }
             | OverQuota { .. }
+            | LargeSimulation { .. }
             | LargeOutputs { .. } => Code::ResourceExhausted,
             UnknownModel { .. } => Code::NotFound,
-            ModelChanged { .. } => Code::FailedPrecondition,
+            ModelChanged { .. } | OtherModel { .. } => Code::FailedPrecondition,
+            Cancelled => Code::Cancelled,
             Loading | Stopping | Overloaded(_) | TooLate(_) | SlowMessage(_) | DeviceLost | Down { .. } => {
                 Code::Unavailable
             }
             Deadline => Code::DeadlineExceeded,
             NoToken | WrongToken => Code::Unauthenticated,
-            Fault(_) | Crashed { .. } => Code::Internal,
+            Fault(_) | SimulationFault | Crashed { .. } => Code::Internal,
         }
     }
 }
@@ -128,6 +156,13 @@ impl From<RequestError> for Status {
         let message = error.to_string();
         let end = (0..=MAX_MESSAGE_BYTES).rfind(|&end| message.is_char_boundary(end)).unwrap_or(0);
         Self::new(error.code(), &message[..end])
+    }
+}
+
+impl From<RequestError> for v1::Status {
+    fn from(error: RequestError) -> Self {
+        let status = Status::from(error);
+        Self { code: status.code().into(), message: status.message().into() }
     }
 }
 

@@ -9,6 +9,7 @@ use mlipd_proto::v1::{Contribution, EvaluateRequest, EvaluateResponse};
 
 use crate::batcher::Answer;
 use crate::budget::{Budget, Share};
+use crate::models::Served;
 use crate::outputs::Query;
 use crate::telemetry::Observation;
 use crate::{Caller, Models, Party, RequestError};
@@ -59,8 +60,20 @@ impl Models {
         request: EvaluateRequest,
         when_busy: WhenBusy,
     ) -> impl Future<Output = Reply> + use<> {
+        let model = self.find(&request.model, &request.model_sha256, &request.precision);
+        self.admit_to(model, caller, request, when_busy).await
+    }
+
+    /// The same for a model that has been looked for already.
+    pub(crate) async fn admit_to(
+        &self,
+        model: Result<Arc<Served>, RequestError>,
+        caller: &Caller,
+        request: EvaluateRequest,
+        when_busy: WhenBusy,
+    ) -> impl Future<Output = Reply> + use<> {
         let mut observation = Observation::start(caller, atoms(&request));
-        let queued = self.enqueue(caller, request, when_busy, &mut observation).await;
+        let queued = self.enqueue(model, caller, request, when_busy, &mut observation).await;
         let deadline = caller.deadline;
         async move {
             let reply = match (queued, deadline) {
@@ -76,6 +89,7 @@ impl Models {
 
     async fn enqueue(
         &self,
+        model: Result<Arc<Served>, RequestError>,
         caller: &Caller,
         request: EvaluateRequest,
         when_busy: WhenBusy,
@@ -83,7 +97,7 @@ impl Models {
     ) -> Result<impl Future<Output = Result<(EvaluateResponse, Duration), RequestError>> + use<>, RequestError> {
         let Caller { client, party, deadline, .. } = caller;
         client.check()?;
-        let model = self.find(&request.model, &request.model_sha256, &request.precision)?;
+        let model = model?;
         observation.set_model(model.card());
         let Query { first, sequel, bytes, warnings, embedding } =
             Query::new(&model, caller, request, self.outputs.capacity() / 2)?;

@@ -12,6 +12,7 @@ mod models;
 mod outputs;
 mod page;
 mod quota;
+mod simulation;
 mod stamp;
 mod stream;
 mod telemetry;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::{self, Either};
 use futures_util::{FutureExt, Stream, StreamExt};
 use mlipd_proto::v1::evaluate_stream_response::Outcome;
-use mlipd_proto::v1::{self, EvaluateStreamRequest, EvaluateStreamResponse};
+use mlipd_proto::v1::{EvaluateStreamRequest, EvaluateStreamResponse};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Status;
@@ -60,12 +60,7 @@ impl Models {
         let credit = window.clone().acquire_many_owned(bytes(&request).min(WINDOW) as u32).await;
         let reply = Box::pin(self.admit(caller, request, WhenBusy::Wait).await);
         async move {
-            let outcome = match reply.await.map_err(Status::from) {
-                Ok(response) => Outcome::Response(response),
-                Err(status) => {
-                    Outcome::Error(v1::Status { code: status.code().into(), message: status.message().into() })
-                }
-            };
+            let outcome = reply.await.map_or_else(|error| Outcome::Error(error.into()), Outcome::Response);
             drop(credit);
             EvaluateStreamResponse { id, outcome: Some(outcome) }
         }

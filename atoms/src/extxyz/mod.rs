@@ -6,7 +6,10 @@ mod read;
 use std::io::{self, Write};
 
 pub use self::read::{ReadError, read};
-use crate::{Output, Prediction, Structure};
+use crate::vector::Vector;
+use crate::{Cell, Output, Prediction, Structure, StructureError};
+
+const POSITIONS: [&str; 2] = ["pos", "positions"];
 
 /// One structure of a file, with its labels.
 #[derive(Debug, Clone, PartialEq)]
@@ -27,6 +30,12 @@ struct Column {
     width: usize,
     /// One string an atom, holding its `width` fields.
     rows: Vec<String>,
+}
+
+/// The column of that width that has the first of some names, in any letter case.
+fn find(columns: &[Column], names: &[&str], width: usize) -> Result<usize, String> {
+    let position = |name: &&str| columns.iter().position(|c| c.name.eq_ignore_ascii_case(name) && c.width == width);
+    names.iter().find_map(position).ok_or_else(|| format!("Properties has no column {:?} of width {width}", names[0]))
 }
 
 /// Numbers with as many digits as it takes to read them back exactly.
@@ -50,6 +59,20 @@ impl Frame {
         self.columns.iter().find(|column| column.name == name).map(|column| &column.rows[..])
     }
 
+    /// The names of its keys, and then of its columns.
+    pub fn labels(&self) -> impl Iterator<Item = &str> {
+        self.info.iter().map(|entry| &*entry.key).chain(self.columns.iter().map(|column| &*column.name))
+    }
+
+    /// Puts its atoms elsewhere, in a cell that is periodic as before.
+    pub fn move_to(&mut self, positions: Vec<Vector>, vectors: [Vector; 3]) -> Result<(), StructureError> {
+        let cell = Cell::new(vectors, self.structure.cell().periodic())?;
+        self.structure = Structure::new(self.structure.numbers().to_vec(), positions, cell)?;
+        let column = find(&self.columns, &POSITIONS, 3).expect("a frame has positions");
+        self.columns[column].rows = self.structure.positions().iter().map(|position| join(position)).collect();
+        Ok(())
+    }
+
     /// Removes what [`Self::set_prediction`] and [`Self::set_term`] store.
     pub fn clear_prediction(&mut self) {
         let ours = |key: &str| {
@@ -62,22 +85,22 @@ impl Frame {
     /// Stores each output of a prediction under its name after `mlipd_`, in place of an earlier one.
     pub fn set_prediction(&mut self, prediction: &Prediction) {
         self.clear_prediction();
-        self.set_info("mlipd_energy", Some(&join(&[prediction.energy])));
-        self.set_info("mlipd_stress", prediction.stress.map(|stress| join(&stress)).as_deref());
-        self.push_column("mlipd_forces", 3, prediction.forces.as_flattened());
-        self.push_column("mlipd_energies", 1, &prediction.energies);
+        self.set_numbers("mlipd_energy", &[prediction.energy]);
+        self.set_numbers("mlipd_stress", prediction.stress.as_slice().as_flattened());
+        self.set_column("mlipd_forces", prediction.forces.as_flattened());
+        self.set_column("mlipd_energies", &prediction.energies);
         for (output, array) in &prediction.arrays {
             let key = format!("mlipd_{}", output.name());
             match output.is_per_atom() {
-                true => self.push_column(&key, array.values.len() / self.structure.atoms(), &array.values),
-                false => self.set_info(&key, Some(&join(&array.values))),
+                true => self.set_column(&key, &array.values),
+                false => self.set_numbers(&key, &array.values),
             }
         }
     }
 
     /// Stores one term's share of the energy.
     pub fn set_term(&mut self, name: &str, energy: f64) {
-        self.set_info(&format!("mlipd_term_{name}"), Some(&join(&[energy])));
+        self.set_numbers(&format!("mlipd_term_{name}"), &[energy]);
     }
 
     /// Sets a key of the comment line, or removes it.
@@ -86,16 +109,19 @@ impl Frame {
         self.info.extend(value.map(|value| comment::Entry::new(key, value)));
     }
 
-    fn push_column(&mut self, name: &str, width: usize, values: &[f64]) {
-        if values.is_empty() {
-            return;
+    /// Sets a key to some numbers, or with none removes it.
+    pub fn set_numbers(&mut self, key: &str, values: &[f64]) {
+        self.set_info(key, (!values.is_empty()).then(|| join(values)).as_deref());
+    }
+
+    /// Sets a column to as many numbers for each atom, or with none removes it.
+    pub fn set_column(&mut self, name: &str, values: &[f64]) {
+        self.columns.retain(|column| column.name != name);
+        let width = values.len() / self.structure.atoms();
+        if width > 0 {
+            let rows = values.chunks(width).map(join).collect();
+            self.columns.push(Column { name: name.to_owned(), kind: 'R', width, rows });
         }
-        self.columns.push(Column {
-            name: name.to_owned(),
-            kind: 'R',
-            width,
-            rows: values.chunks(width).map(join).collect(),
-        });
     }
 
     /// Writes the frame.

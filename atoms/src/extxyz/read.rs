@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::comment::{self, Entry};
-use super::{Column, Frame, join};
+use super::{Column, Frame, POSITIONS, find, join};
 use crate::vector::Vector;
 use crate::{Cell, Structure, element};
 
@@ -93,21 +93,14 @@ impl Header {
         let vectors = lattice.as_deref().map(parse_lattice).transpose()?;
         let periodic = pbc.as_deref().map(parse_pbc).transpose()?.unwrap_or([vectors.is_some(); 3]);
         let columns = parse_properties(properties.as_deref().unwrap_or("species:S:1:pos:R:3"))?;
-        let find = |names: &[&str], width: usize| {
-            let position =
-                |name: &&str| columns.iter().position(|c| c.name.eq_ignore_ascii_case(name) && c.width == width);
-            names
-                .iter()
-                .find_map(position)
-                .ok_or_else(|| format!("Properties has no column {:?} of width {width}", names[0]))
-        };
         Ok(Self {
             cell: Cell::new(vectors.unwrap_or_default(), periodic).map_err(|error| error.to_string())?,
             info,
             declared: properties.is_some(),
             // As in ASE, atomic numbers win over symbols.
-            element_column: find(&["Z", "numbers"], 1).or_else(|_| find(&["species", "symbols"], 1))?,
-            position_column: find(&["pos", "positions"], 3)?,
+            element_column: find(&columns, &["Z", "numbers"], 1)
+                .or_else(|_| find(&columns, &["species", "symbols"], 1))?,
+            position_column: find(&columns, &POSITIONS, 3)?,
             columns,
             numbers: Vec::new(),
             positions: Vec::new(),

@@ -11,10 +11,6 @@ use mlipd_atoms::vector::norm;
 use super::{Found, json};
 use crate::destination;
 
-/// Endings that would make other programs take extended XYZ for something else, or that mark a checkpoint.
-const OTHER_FORMATS: &[&str] =
-    &["gz", "bz2", "xz", "zst", "traj", "db", "json", "jsonl", "cif", "pdb", "vasp", "npz", "h5", "model", "pth", "pt"];
-
 pub enum Output {
     Table,
     Json,
@@ -28,7 +24,7 @@ pub enum Output {
 impl Output {
     /// Finds out now, before any work, whether the file can be written.
     pub fn file(path: &Path) -> anyhow::Result<Self> {
-        destination::check(path, ("extended XYZ", OTHER_FORMATS))
+        destination::check(path, destination::EXTENDED_XYZ)
             .with_context(|| format!("cannot write {}", path.display()))?;
         Ok(Self::File { path: path.to_owned(), text: Vec::new() })
     }

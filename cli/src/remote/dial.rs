@@ -8,6 +8,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use futures_util::future::join_all;
 use mlipd_proto::v1::ListModelsRequest;
 use mlipd_proto::v1::potential_service_client::PotentialServiceClient;
+use mlipd_proto::v1::simulation_service_client::SimulationServiceClient;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -19,7 +20,19 @@ use crate::settings::variable;
 /// How long a server may be silent, while connecting or when pinged.
 const SILENCE: Duration = Duration::from_secs(10);
 
-pub type Client = PotentialServiceClient<InterceptedService<Channel, Token>>;
+/// A connection to one replica.
+#[derive(Clone)]
+pub struct Client(InterceptedService<Channel, Token>);
+
+impl Client {
+    pub fn potentials(self) -> PotentialServiceClient<InterceptedService<Channel, Token>> {
+        PotentialServiceClient::new(self.0).max_decoding_message_size(usize::MAX)
+    }
+
+    pub fn simulations(self) -> SimulationServiceClient<InterceptedService<Channel, Token>> {
+        SimulationServiceClient::new(self.0).max_decoding_message_size(usize::MAX)
+    }
+}
 
 /// Why a try has failed, from the most telling kind to the least.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -161,9 +174,8 @@ impl Dialler {
     async fn greet(&self, endpoint: Endpoint) -> Result<Client, Failure> {
         let channel = endpoint.http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE).connect().await;
         let channel = channel.map_err(|error| Failure::Silent(root_cause(&error)))?;
-        let client = PotentialServiceClient::with_interceptor(channel, self.token.clone());
-        let mut client = client.max_decoding_message_size(usize::MAX);
-        client.list_models(ListModelsRequest {}).await?;
+        let client = Client(InterceptedService::new(channel, self.token.clone()));
+        client.clone().potentials().list_models(ListModelsRequest {}).await?;
         Ok(client)
     }
 }

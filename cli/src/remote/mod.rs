@@ -1,25 +1,17 @@
 //! A client of a server or its replicas, which rides out their restarts.
 
 mod dial;
+mod evaluations;
+mod simulations;
 
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, ensure};
-use futures_util::stream::{self, BoxStream, Fuse};
-use futures_util::{Stream, StreamExt};
-use mlipd_proto::v1::evaluate_stream_response::Outcome;
-use mlipd_proto::v1::{EvaluateStreamRequest, EvaluateStreamResponse};
-use tokio::sync::{Mutex, mpsc};
-use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::{Code, Status, Streaming};
+use anyhow::ensure;
+use tokio::sync::Mutex;
 
 use self::dial::{Client, Dialler, Failure};
-
-/// The requests of a stream that are kept, to be sent again if need be.
-const UNANSWERED: usize = 4096;
 
 pub struct Remote {
     address: String,
@@ -84,84 +76,13 @@ impl Remote {
         Ok(())
     }
 
-    /// One response for each request, all from one model. After an error there is nothing more.
-    pub fn evaluate(
-        self: Arc<Self>,
-        requests: impl Stream<Item = EvaluateStreamRequest> + Send + 'static,
-    ) -> impl Stream<Item = anyhow::Result<EvaluateStreamResponse>> {
-        let work = Work { remote: self, source: requests.boxed().fuse(), unanswered: BTreeMap::new(), call: None };
-        stream::try_unfold(work, |mut work| async move { Ok(work.next().await?.map(|response| (response, work))) })
-    }
-}
-
-type Call = (mpsc::UnboundedSender<EvaluateStreamRequest>, Streaming<EvaluateStreamResponse>);
-
-/// A stream of requests, over as many calls as it takes.
-struct Work {
-    remote: Arc<Remote>,
-    source: Fuse<BoxStream<'static, EvaluateStreamRequest>>,
-    unanswered: BTreeMap<u64, EvaluateStreamRequest>,
-    call: Option<Call>,
-}
-
-impl Work {
-    async fn next(&mut self) -> anyhow::Result<Option<EvaluateStreamResponse>> {
-        let (mut outage, mut failed) = (None, None);
-        loop {
-            match self.attempt(failed).await {
-                Ok(response) => return response.map(|response| self.check(response)).transpose(),
-                Err(failure) => {
-                    (self.call, failed) = (None, Some(Instant::now()));
-                    self.remote.wait(&mut outage, failure).await?;
-                }
-            }
-        }
-    }
-
-    async fn attempt(&mut self, failed: Option<Instant>) -> Result<Option<EvaluateStreamResponse>, Failure> {
-        let (sender, responses) = match &mut self.call {
-            Some(call) => call,
-            none => {
-                let (sender, receiver) = mpsc::unbounded_channel();
-                self.unanswered.values().for_each(|request| _ = sender.send(request.clone()));
-                let mut client = self.remote.replica(failed).await?;
-                none.insert((
-                    sender,
-                    client.evaluate_stream(UnboundedReceiverStream::new(receiver)).await?.into_inner(),
-                ))
-            }
-        };
-        while !(self.source.is_done() && self.unanswered.is_empty()) {
-            tokio::select! {
-                biased;
-                request = self.source.next(), if !self.source.is_done() && self.unanswered.len() < UNANSWERED => {
-                    if let Some(request) = request {
-                        drop(sender.send(request.clone()));
-                        self.unanswered.insert(request.id, request);
-                    }
-                }
-                response = responses.message() => {
-                    let response = response?.ok_or(Status::unavailable("the server ended the stream"))?;
-                    if let Some(Outcome::Error(error)) = &response.outcome && error.code == Code::Unavailable as i32 {
-                        return Err(Failure::Busy(error.message.clone()));
-                    }
-                    if self.unanswered.remove(&response.id).is_some() {
-                        return Ok(Some(response));
-                    }
-                }
-            }
-        }
-        Ok(None)
-    }
-
-    fn check(&self, response: EvaluateStreamResponse) -> anyhow::Result<EvaluateStreamResponse> {
-        if let Some(Outcome::Response(result)) = &response.outcome {
-            let (sha256, precision) =
-                self.remote.model.get_or_init(|| (result.model_sha256.clone(), result.precision.clone()));
-            if (sha256, precision) != (&result.model_sha256, &result.precision) {
-                return Err(anyhow!("the server's model {:?} has changed since the first result", result.model));
-            }
-        }
-        Ok(response)
+    /// All results must be from the model that gave the first.
+    fn check_model(&self, name: &str, sha256: &str, precision: &str) -> anyhow::Result<()> {
+        let first = self.model.get_or_init(|| (sha256.to_owned(), precision.to_owned()));
+        ensure!(
+            (&*first.0, &*first.1) == (sha256, precision),
+            "the server's model {name:?} has changed since the first result"
+        );
+        Ok(())
     }
 }

@@ -9,7 +9,6 @@ use std::io::{self, Write};
 use anyhow::Context;
 use bytesize::ByteSize;
 use mlipd_server::{AccessFiles, Embeddings, Listener, Models, Phase, Server, Traces};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -17,6 +16,7 @@ pub use self::arguments::Arguments;
 use self::reload::{Loader, follow_keys};
 use self::watch::Watch;
 use crate::settings::File;
+use crate::signals::Signals;
 
 pub fn run(arguments: Arguments, file: File) -> anyhow::Result<()> {
     if arguments.exit_with_stdin {
@@ -104,23 +104,6 @@ async fn stop(server: &Server, signals: &mut Signals, arguments: &Arguments) {
         server.enter(Phase::Draining);
         if timeout(grace, signals.next()).await.is_err() {
             tracing::warn!("some calls have not ended in time");
-        }
-    }
-}
-
-/// The requests to stop: SIGINT and SIGTERM.
-struct Signals([Signal; 2]);
-
-impl Signals {
-    fn new() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
         }
     }
 }

@@ -1,7 +1,8 @@
-"""Evaluating structures on servers."""
+"""Evaluating and simulating structures on servers."""
 
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -17,8 +18,11 @@ from ._credentials import Credentials, File
 from ._errors import Error, UnavailableError
 from ._evaluation import Evaluation
 from ._failures import Cause, Setback
+from ._frames import SimulationResult
 from ._results import ModelCard, Prediction
 from ._retries import PATIENCE, Retries
+from ._simulate import settings, simulate
+from ._tasks import MD, Relax
 from ._terms import Term, listed
 
 
@@ -134,13 +138,64 @@ class Client:
         self._complete(evaluation)
         return evaluation.results() if return_exceptions else evaluation.predictions()
 
+    @overload
+    def relax(  # type: ignore[overload-overlap]
+        self, structures: Atoms, model: str | None = None, head: str | None = None, **options: Any
+    ) -> SimulationResult: ...
+
+    @overload
+    def relax(
+        self, structures: Iterable[Atoms], model: str | None = None, head: str | None = None, **options: Any
+    ) -> list[SimulationResult]: ...
+
+    def relax(
+        self, structures: Atoms | Iterable[Atoms], model: str | None = None, head: str | None = None, **options: Any
+    ) -> SimulationResult | list[SimulationResult]:
+        """Relaxes copies of the structures on the server, side by side. It returns a result for each, in order.
+
+        The options are those of `Relax`, such as `fmax=0.02, steps=500, cell=False`, and these:
+
+        `terms` and `point_charges`, as for `evaluate`.
+        `logger`: a function or several, which get a `Frame` at step 0 and then every `interval` steps, 1 by default.
+        `until`: likewise, but a system ends at the first frame for which it returns true.
+        `trajectory`: a .traj file for those frames. In its name, `{}` stands for the structure's index.
+        `checkpoint`: a file, named likewise, that the same call goes on from if it is there. It is written at the end,
+        and every `checkpoint_interval` steps or else about every 30 s.
+
+        A system that is refused or blows up has an `error`, and the others go on. Only if none has a frame to show
+        is the error raised.
+        """
+        task = Relax(**settings(Relax, options))
+        return simulate(self, structures, task, model, head, **options)
+
+    @overload
+    def md(  # type: ignore[overload-overlap]
+        self, structures: Atoms, model: str | None = None, head: str | None = None, **options: Any
+    ) -> SimulationResult: ...
+
+    @overload
+    def md(
+        self, structures: Iterable[Atoms], model: str | None = None, head: str | None = None, **options: Any
+    ) -> list[SimulationResult]: ...
+
+    def md(
+        self, structures: Atoms | Iterable[Atoms], model: str | None = None, head: str | None = None, **options: Any
+    ) -> SimulationResult | list[SimulationResult]:
+        """Runs molecular dynamics, as `relax` runs relaxations.
+
+        The options are those of `MD`, such as `steps=1000, temperature=300, timestep_fs=1.0`, and those that
+        `relax` lists.
+        """
+        task = MD(**settings(MD, options))
+        return simulate(self, structures, task, model, head, **options)
+
     def models(self) -> list[ModelCard]:
         """The models that the server has loaded."""
         connection, retries = self._begin()
         while True:
             channel = connection.pick(retries.deadline)
             try:
-                response = channel.list_models(_messages.ListModelsRequest(), **_options(channel, retries))
+                response = channel.list_models(_messages.ListModelsRequest(), **self._options(channel, retries))
             except grpc.RpcError as error:
                 failure = _failures.of_call(error, channel.target)
             else:
@@ -181,7 +236,7 @@ class Client:
         connection, retries = self._begin()
         while not evaluation.finished():
             channel, before = connection.pick(retries.deadline), len(evaluation.unanswered)
-            setback = evaluation.advance(channel, _options(channel, retries))
+            setback = evaluation.advance(channel, self._options(channel, retries))
             if len(evaluation.unanswered) < before:
                 self._reached = True
                 retries.progress()
@@ -190,23 +245,34 @@ class Client:
                     self._recover(connection, channel, setback, retries)
                 except Error as error:
                     evaluation.abandon(error)
-        for remark in evaluation.remarks:
+        self._warn(evaluation.remarks)
+
+    def _warn(self, remarks: Iterable[str]) -> None:
+        for remark in remarks:
             if remark not in self._warned:
                 self._warned.add(remark)
-                warnings.warn(remark, stacklevel=3)
+                warnings.warn(remark, stacklevel=4)
 
     def _recover(self, connection: Connection, channel: Channel, setback: Setback, retries: Retries) -> None:
         """Returns when the call may be made again, or raises."""
-        if not connection.closed:
-            self._reached |= setback.cause is Cause.INTERRUPTED
-            connection.report(channel, setback)
-            retries.wait(channel.target.text, setback, known=self._reached and not _local.has_ended(self._address))
+        time.sleep(self._pause(connection, channel, setback, retries))
+        retries.check_deadline()
+        self._check_open(connection)
+
+    def _pause(self, connection: Connection, channel: Channel, setback: Setback, retries: Retries) -> float:
+        """The seconds until the call may be made again, unless it raises."""
+        self._check_open(connection)
+        self._reached |= setback.cause is Cause.INTERRUPTED
+        connection.report(channel, setback)
+        return retries.pause(channel.target.text, setback, known=self._reached and not _local.has_ended(self._address))
+
+    def _check_open(self, connection: Connection) -> None:
         if connection.closed:
             raise UnavailableError(f"the client of {self._address!r} was closed during the call")
 
-
-def _options(channel: Channel, retries: Retries) -> dict[str, Any]:
-    return {"timeout": retries.remaining(), "metadata": channel.headers + _trace_headers()}
+    @staticmethod
+    def _options(channel: Channel, retries: Retries) -> dict[str, Any]:
+        return {"timeout": retries.remaining(), "metadata": channel.headers + _trace_headers()}
 
 
 def _trace_headers() -> tuple[tuple[str, str], ...]:

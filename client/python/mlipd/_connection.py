@@ -45,13 +45,13 @@ _OPTIONS = [
 ]
 
 
-def _method(name: str) -> tuple[str, Any, Any]:
+def _method(name: str, service: str = "PotentialService") -> tuple[str, Any, Any]:
     request, response = message_class(f"{name}Request"), message_class(f"{name}Response")
-    return f"/mlipd.v1.PotentialService/{name}", request.SerializeToString, response.FromString
+    return f"/mlipd.v1.{service}/{name}", request.SerializeToString, response.FromString
 
 
 class Channel:
-    """The service's methods at one target."""
+    """The services' methods at one target."""
 
     def __init__(self, target: Target, credentials: Credentials) -> None:
         self.target, self.headers, self.opened = target, credentials.headers(), time.monotonic()
@@ -65,6 +65,7 @@ class Channel:
         self.evaluate: Any = channel.unary_unary(*_method("Evaluate"))
         self.evaluate_stream: Any = channel.stream_stream(*_method("EvaluateStream"))
         self.list_models: Any = channel.unary_unary(*_method("ListModels"))
+        self.simulate: Any = channel.stream_stream(*_method("Simulate", "SimulationService"))
         self.trusted = False
         """Whether it has answered a probe since it last failed."""
         self._probe: Any = None

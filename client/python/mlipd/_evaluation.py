@@ -31,6 +31,23 @@ class Pin:
     embedding: str
     """What tells its EMLE model from others, or empty."""
 
+    @classmethod
+    def of(cls, response: Any) -> "Pin":
+        return cls(response.model, response.model_sha256, response.precision, response.embedding)
+
+    def bind(self, request: Any) -> None:
+        request.model, request.model_sha256, request.precision = self.name, self.sha256, self.precision
+
+    def after(self, response: Any) -> "Pin | Setback":
+        """The pin from now on, unless the response is another model's."""
+        if (response.model_sha256, response.precision) != (self.sha256, self.precision):
+            return self.lost(f"the server answers with {response.model_sha256[:12]}, {response.precision}")
+        if response.embedding in ("", self.embedding):
+            return self
+        if self.embedding:
+            return self.lost(f"its embedding was {self.embedding}, and is now {response.embedding}")
+        return replace(self, embedding=response.embedding)
+
     def lost(self, instead: str) -> Setback:
         model = f"{self.name!r} (SHA-256 {self.sha256[:12]}, {self.precision})"
         return Setback(Cause.OTHER_MODEL, f"the model {model} that gave the earlier results has changed: {instead}")
@@ -115,17 +132,13 @@ class Evaluation:
 
     def _bind(self, request: Any) -> None:
         if self.pin:
-            request.model, request.model_sha256, request.precision = self.pin.name, self.pin.sha256, self.pin.precision
+            self.pin.bind(request)
 
     def _accept(self, index: int, response: Any) -> Setback | None:
-        if self.pin is None:
-            self.pin = Pin(response.model, response.model_sha256, response.precision, response.embedding)
-        elif (response.model_sha256, response.precision) != (self.pin.sha256, self.pin.precision):
-            return self.pin.lost(f"the server answers with {response.model_sha256[:12]}, {response.precision}")
-        elif not self.pin.embedding and response.embedding:
-            self.pin = replace(self.pin, embedding=response.embedding)
-        elif response.embedding not in ("", self.pin.embedding):
-            return self.pin.lost(f"its embedding was {self.pin.embedding}, and is now {response.embedding}")
+        pin = self.pin.after(response) if self.pin else Pin.of(response)
+        if isinstance(pin, Setback):
+            return pin
+        self.pin = pin
         self.remarks.update(dict.fromkeys(response.warnings))
         self._predictions[index] = _messages.prediction(response)
         del self.unanswered[index]

@@ -82,25 +82,25 @@ def request(
         if vectors.size == 0 or (vectors.shape[-2:] != (len(atoms), 3) and vectors.shape[-1:] != (3 * len(atoms),)):
             shapes = f"({len(atoms)}, 3) or ({3 * len(atoms)},)"
             raise InvalidRequestError(f"the vectors have the shape {vectors.shape}, but each needs {shapes}")
-        _fill(message, "hessian_vectors", vectors)
+        fill(message, "hessian_vectors", vectors)
     structure = message.structure
     try:
         structure.numbers.extend(atoms.numbers.tolist())
     except ValueError:
         atom = int(np.argmax((atoms.numbers < 0) | (atoms.numbers >= 2**32)))
         raise InvalidRequestError(f"atom {atom} has the atomic number {atoms.numbers[atom]}") from None
-    _fill(structure, "positions", atoms.positions)
+    fill(structure, "positions", atoms.positions)
     structure.cell.extend(atoms.cell.array.ravel().tolist())
     structure.pbc.extend(atoms.pbc.tolist())
     if atoms.has("initial_charges"):
-        _fill(structure, "charges", atoms.get_initial_charges())
+        fill(structure, "charges", atoms.get_initial_charges())
     for key in STATE_KEYS:
         if (value := state(atoms, key)) is not None:
             setattr(structure, key, value)
     return message
 
 
-def _fill(message: Any, name: str, values: NDArray[Any]) -> None:
+def fill(message: Any, name: str, values: NDArray[Any]) -> None:
     """Parses a list of doubles from its wire form, which is many times faster than adding them one by one."""
     content, field = values.astype("<f8", copy=False).tobytes(), message.DESCRIPTOR.fields_by_name[name].number
     message.MergeFromString(_varint(field << 3 | 2) + _varint(len(content)) + content)
@@ -137,18 +137,18 @@ def _set_point_charges(message: Any, positions: ArrayLike, charges: ArrayLike) -
         raise InvalidRequestError(
             f"the point charges' positions and charges have the shapes {shapes}, not (M, 3) and (M,)"
         )
-    _fill(message, "positions", positions)
-    _fill(message, "charges", charges)
+    fill(message, "positions", positions)
+    fill(message, "charges", charges)
 
 
-def _array(values: Any) -> NDArray[np.float64]:
+def array(values: Any) -> NDArray[np.float64]:
     # An older protobuf cannot hand over its numbers at once. numpy reads a list faster than it does the container.
     return np.array(values if len(values) > 64 and hasattr(values, "__array__") else values[:], dtype=float)
 
 
 def _contribution(message: Any) -> Contribution:
-    stress = _array(message.stress) if message.stress else None
-    return Contribution(message.energy, _array(message.forces).reshape(-1, 3), stress)
+    stress = array(message.stress) if message.stress else None
+    return Contribution(message.energy, array(message.forces).reshape(-1, 3), stress)
 
 
 def prediction(response: Any) -> Prediction:
@@ -157,7 +157,7 @@ def prediction(response: Any) -> Prediction:
         energy=total.energy,
         forces=total.forces,
         stress=total.stress,
-        energies=_array(response.energies) if response.energies else None,
+        energies=array(response.energies) if response.energies else None,
         terms={term.name: _contribution(term) for term in response.terms} or {"model": total},
         outputs=_outputs(response),
         batch_size=response.batch_size,
@@ -168,14 +168,14 @@ def prediction(response: Any) -> Prediction:
 def _outputs(response: Any) -> dict[str, Any]:
     outputs: dict[str, Any] = {}
     for name in response.outputs:
-        array = response.outputs[name]
-        outputs[name] = _array(array.values).reshape(array.shape[:]) if array.shape else array.values[0]
+        given = response.outputs[name]
+        outputs[name] = array(given.values).reshape(given.shape[:]) if given.shape else given.values[0]
     if response.HasField("graph"):
         graph = response.graph
         centres, neighbours, shifts = (
             np.array(each[:], np.int64) for each in (graph.centres, graph.neighbours, graph.shifts)
         )
-        outputs["graph"] = Graph(centres, neighbours, shifts.reshape(-1, 3), _array(graph.distances))
+        outputs["graph"] = Graph(centres, neighbours, shifts.reshape(-1, 3), array(graph.distances))
     return outputs
 
 

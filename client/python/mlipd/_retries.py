@@ -39,8 +39,8 @@ class Retries:
         """The timeout of the next try."""
         return None if self._timeout is None else self.deadline - time.monotonic()
 
-    def wait(self, entry: str, setback: Setback, known: bool) -> None:
-        """Returns when the next try is due, or raises. `known` is whether a server has answered there before."""
+    def pause(self, entry: str, setback: Setback, known: bool) -> float:
+        """The seconds until the next try, unless it raises. `known` is whether a server has answered there before."""
         # A proxy that ends TLS hangs up in the same way while its server restarts.
         if setback.cause is Cause.DISMISSED:
             setback = Setback(Cause.ABSENT if known else Cause.HANDSHAKE, setback.reason)
@@ -64,11 +64,12 @@ class Retries:
         if waited >= _SILENCE and not self._warned:
             self._warned = True
             limit = min(self._patience, self._timeout or math.inf)
-            warnings.warn(f"waiting up to {limit:g} s for mlipd at {self._address!r}: {self._why()}", stacklevel=4)
+            warnings.warn(f"waiting up to {limit:g} s for mlipd at {self._address!r}: {self._why()}", stacklevel=5)
         # The first try again is at once, since another replica is likely to take it.
         longest = min(0.01 * (2 ** min(self._tries - 1, 10) - 1), 0.05 if cause is Cause.OTHER_MODEL else 1.0)
-        pause = min(_JITTER.uniform(longest / 2, longest), self._patience - waited)
-        time.sleep(min(pause, self.deadline - now))
+        return min(_JITTER.uniform(longest / 2, longest), self._patience - waited, self.deadline - now)
+
+    def check_deadline(self) -> None:
         if time.monotonic() >= self.deadline:
             raise self._late()
 

@@ -27,19 +27,22 @@ pub struct Models {
     pub(crate) held: Arc<Budget>,
     /// Those of large outputs. They can take hours, and would keep their clients out of `held` all that time.
     pub(crate) outputs: Arc<Budget>,
+    /// Those of the simulations that are running, for the same reason.
+    pub(crate) simulations: Arc<Budget>,
     /// Until a device is lost.
     pub(crate) healthy: watch::Sender<bool>,
 }
 
 impl Models {
-    /// None yet, with that many bytes for the requests that will wait, and as many for large outputs.
+    /// None yet, with that many bytes for the requests that will wait, and as many for large outputs and for simulations.
     pub fn new(queue_memory: usize, embeddings: Embeddings) -> Arc<Self> {
-        let [held, outputs] = [queue_memory; 2].map(Budget::new);
+        let [held, outputs, simulations] = [queue_memory; 3].map(Budget::new);
         Arc::new(Self {
             served: Mutex::default(),
             embeddings: embeddings.into(),
             held,
             outputs,
+            simulations,
             healthy: watch::Sender::new(true),
         })
     }

@@ -54,6 +54,16 @@ pub(crate) struct Metrics {
     batch_time: HistogramVec,
     refusals: IntCounterVec,
     reload_ok: IntGauge,
+    simulations: IntGauge,
+}
+
+/// A simulation that counts as running until this is dropped.
+pub(crate) struct Counted(&'static IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: prometheus::Result<C>) -> C {
@@ -92,11 +102,17 @@ impl Metrics {
             batch_time: histogram("batch_duration_seconds", "A batch's time in the model.", by_device, &SECONDS),
             refusals: counter("refusals_total", "Calls and connections turned away unread.", &["reason"]),
             reload_ok: register(&registry, IntGauge::new("reload_ok", "Whether the latest reload succeeded.")),
+            simulations: register(&registry, IntGauge::new("simulations", "Simulations that are running.")),
             registry,
         };
         REFUSALS.iter().for_each(|reason| metrics.refusals.with_label_values(&[reason]).reset());
         metrics.reload_ok.set(1);
         metrics
+    }
+
+    pub fn simulation(&'static self) -> Counted {
+        self.simulations.inc();
+        Counted(&self.simulations)
     }
 
     pub fn refuse(&self, reason: Refusal) {

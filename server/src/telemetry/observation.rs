@@ -27,7 +27,7 @@ pub(crate) struct Observation {
 
 impl Observation {
     pub fn start(caller: &Caller, atoms: usize) -> Self {
-        let (client, span) = (caller.client.clone(), traces::span(&caller.trace).map(Box::new));
+        let (client, span) = (caller.client.clone(), caller.trace.as_ref().and_then(traces::span).map(Box::new));
         Self { start: Instant::now(), client, model: String::new(), atoms, code: Code::Cancelled, waited: None, span }
     }
 

@@ -10,6 +10,7 @@ use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{HeaderMap, Request, Response, StatusCode};
 use mlipd_proto::v1::potential_service_server::PotentialServiceServer;
+use mlipd_proto::v1::simulation_service_server::SimulationServiceServer;
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::ServiceExt;
@@ -36,7 +37,9 @@ impl Routes {
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let potentials = PotentialServiceServer::new(Service(server.clone()));
+        let simulations = SimulationServiceServer::new(Service(server.clone()));
         let services = tonic::service::Routes::new(potentials.max_decoding_message_size(server.capacity.message))
+            .add_service(simulations.max_decoding_message_size(server.capacity.message))
             .add_service(reflection().build_v1().expect("the descriptors are valid"))
             .add_service(reflection().build_v1alpha().expect("the descriptors are valid"));
         Self { server, health, services: services.prepare() }
@@ -61,8 +64,8 @@ impl Routes {
 
     fn guarded(&self, peer: &Peer, mut request: Request<Incoming>, is_grpc: bool) -> Result<Answer, RequestError> {
         let caller = self.caller(peer, request.headers()).inspect_err(|_| METRICS.refuse(Refusal::Unauthenticated))?;
-        let (Server { calls, models, .. }, is_stream) =
-            (&*self.server, request.uri().path().ends_with("/EvaluateStream"));
+        let Server { calls, models, .. } = &*self.server;
+        let is_stream = ["/EvaluateStream", "/Simulate"].iter().any(|method| request.uri().path().ends_with(method));
         let party = if is_stream { caller.party.another_flow() } else { caller.party };
         let share = calls.try_take(party.another_flow(), 1).ok_or(RequestError::Overloaded("calls"));
         let under_way = (share.inspect_err(|_| METRICS.refuse(Refusal::Calls))?, peer.calls.token());
@@ -86,7 +89,7 @@ impl Routes {
             }
         };
         let deadline = headers.get("grpc-timeout").and_then(|value| Instant::now().checked_add(timeout(value)?));
-        Ok(Caller { client, party, deadline, trace: telemetry::parent(headers) })
+        Ok(Caller { client, party, deadline, trace: Some(telemetry::parent(headers)) })
     }
 }
 

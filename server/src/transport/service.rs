@@ -1,4 +1,4 @@
-//! `mlipd.v1.PotentialService`.
+//! The services of `mlipd.v1`.
 
 use std::sync::Arc;
 use std::task::Poll;
@@ -6,9 +6,10 @@ use std::task::Poll;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use mlipd_proto::v1::potential_service_server::PotentialService;
+use mlipd_proto::v1::simulation_service_server::SimulationService;
 use mlipd_proto::v1::{
     EvaluateRequest, EvaluateResponse, EvaluateStreamRequest, EvaluateStreamResponse, ListModelsRequest,
-    ListModelsResponse,
+    ListModelsResponse, SimulateRequest, SimulateResponse,
 };
 use tonic::{Code, Request, Response, Status, Streaming};
 
@@ -20,6 +21,10 @@ pub(super) struct Service(pub Arc<Server>);
 /// tonic reports a message over the size limit as `OUT_OF_RANGE`, where gRPC specifies `RESOURCE_EXHAUSTED`.
 pub(super) fn standard_code(code: Code) -> Code {
     if code == Code::OutOfRange { Code::ResourceExhausted } else { code }
+}
+
+fn standard_status(status: Status) -> Status {
+    Status::new(standard_code(status.code()), status.message())
 }
 
 fn open<T>(mut request: Request<T>) -> (Caller, T) {
@@ -40,7 +45,7 @@ impl PotentialService for Service {
         request: Request<Streaming<EvaluateStreamRequest>>,
     ) -> Result<Response<Self::EvaluateStreamStream>, Status> {
         let ((caller, requests), mut draining) = (open(request), self.0.draining().boxed());
-        let mut requests = requests.map_err(|status| Status::new(standard_code(status.code()), status.message()));
+        let mut requests = requests.map_err(standard_status);
         // Nothing is read after an error.
         let requests = stream::poll_fn(move |context| match draining.poll_unpin(context) {
             Poll::Ready(()) => Poll::Ready(Some(Err(RequestError::Stopping.into()))),
@@ -55,5 +60,19 @@ impl PotentialService for Service {
             return Err(RequestError::Loading.into());
         }
         Ok(Response::new(ListModelsResponse { models }))
+    }
+}
+
+#[tonic::async_trait]
+impl SimulationService for Service {
+    type SimulateStream = BoxStream<'static, Result<SimulateResponse, Status>>;
+
+    async fn simulate(
+        &self,
+        request: Request<Streaming<SimulateRequest>>,
+    ) -> Result<Response<Self::SimulateStream>, Status> {
+        let ((caller, requests), Self(server)) = (open(request), self);
+        let (requests, limit) = (requests.map_err(standard_status), server.capacity.message);
+        Ok(Response::new(server.models.clone().simulate(caller, requests, server.draining(), limit).boxed()))
     }
 }

@@ -1,0 +1,117 @@
+//! The trajectories and the checkpoints of a run. Nothing is touched until a system has something to write.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use mlipd_atoms::extxyz::Frame;
+use mlipd_proto::Message;
+use mlipd_proto::v1::Checkpoint;
+
+use super::arguments::Run;
+use crate::destination::{self, EXTENDED_XYZ};
+
+const CHECKPOINT_HEADER: &[u8] = b"mlipd checkpoint 1\n";
+
+pub struct Records {
+    /// One for each system, or none.
+    trajectories: Vec<PathBuf>,
+    checkpoints: Vec<PathBuf>,
+    /// The step that a system goes on from.
+    resumed: HashMap<usize, u64>,
+    begun: HashSet<usize>,
+}
+
+fn paths(option: &str, pattern: Option<&str>, count: usize) -> anyhow::Result<Vec<PathBuf>> {
+    let Some(pattern) = pattern else { return Ok(Vec::new()) };
+    ensure!(
+        count == 1 || pattern.contains("{}"),
+        "each of {count} systems needs its own --{option}: put {{}} for its index into {pattern:?}"
+    );
+    Ok((0..count).map(|index| pattern.replace("{}", &index.to_string()).into()).collect())
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}
+
+impl Records {
+    /// Finds out before any work whether all of a run's files can be written.
+    pub fn new(run: &Run, count: usize) -> anyhow::Result<Self> {
+        let trajectories = paths("trajectory", run.trajectory.as_deref(), count)?;
+        let checkpoints = paths("checkpoint", run.checkpoint.as_deref(), count)?;
+        let formats = trajectories.iter().chain([&run.output]).map(|path| (path, EXTENDED_XYZ));
+        let mut taken = HashSet::new();
+        for (path, format) in formats.chain(checkpoints.iter().map(|path| (path, ("a checkpoint", &[][..])))) {
+            destination::check(path, format).with_context(|| cannot_write(path))?;
+            let place = destination::identity(path);
+            // Going on from a checkpoint takes the first structure again.
+            let may_be_input = *path == run.output && checkpoints.is_empty();
+            let is_free = (may_be_input || place != destination::identity(&run.file)) && taken.insert(place);
+            ensure!(is_free, "{} is named for two purposes", path.display());
+        }
+        Ok(Self { trajectories, checkpoints, resumed: HashMap::new(), begun: HashSet::new() })
+    }
+
+    /// The one that an earlier run has left.
+    pub fn checkpoint(&mut self, index: usize) -> anyhow::Result<Option<Checkpoint>> {
+        let Some(path) = self.checkpoints.get(index) else { return Ok(None) };
+        let content = match fs::read(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            content => content.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let encoded = content.strip_prefix(CHECKPOINT_HEADER).with_context(|| {
+            format!("{} is no checkpoint of a simulation, or one that only a later release reads", path.display())
+        })?;
+        let checkpoint = Checkpoint::decode(encoded).ok().with_context(|| format!("{} is damaged", path.display()))?;
+        self.resumed.insert(index, checkpoint.step);
+        Ok(Some(checkpoint))
+    }
+
+    pub fn write(&mut self, index: usize, frame: &Frame) -> anyhow::Result<()> {
+        let Some(path) = self.trajectories.get(index) else { return Ok(()) };
+        let mut append = || {
+            let (mut file, mut text) = (File::options().append(true).create(true).open(path)?, Vec::new());
+            if self.begun.insert(index) && file.metadata()?.is_file() {
+                let kept = self.resumed.get(&index).map(|&step| length_up_to(path, frame.structure().atoms(), step));
+                file.set_len(kept.transpose()?.unwrap_or(0))?;
+            }
+            frame.write(&mut text)?;
+            file.write_all(&text)
+        };
+        append().with_context(|| cannot_write(path))
+    }
+
+    pub fn save(&self, index: usize, checkpoint: &Checkpoint) -> anyhow::Result<()> {
+        let Some(path) = self.checkpoints.get(index) else { return Ok(()) };
+        // The frames up to a checkpoint never come again.
+        if let Some(frames) = self.trajectories.get(index).filter(|frames| frames.is_file()) {
+            File::open(frames).and_then(|file| file.sync_all()).with_context(|| cannot_write(frames))?;
+        }
+        let content = [CHECKPOINT_HEADER, &checkpoint.encode_to_vec()].concat();
+        destination::replace(path, &content).with_context(|| cannot_write(path))
+    }
+}
+
+/// The bytes of a trajectory's whole frames up to a step. What follows is about to come again.
+fn length_up_to(path: &Path, atoms: usize, last: u64) -> io::Result<u64> {
+    let (mut reader, mut line, mut kept) = (BufReader::new(File::open(path)?), Vec::new(), 0);
+    loop {
+        let mut length = 0;
+        for number in 0..atoms + 2 {
+            line.clear();
+            length += reader.read_until(b'\n', &mut line)? as u64;
+            if !line.ends_with(b"\n") || (number == 1 && step(&line).is_none_or(|step| step > last)) {
+                return Ok(kept);
+            }
+        }
+        kept += length;
+    }
+}
+
+/// Ours comes after any text of the user's.
+fn step(comment: &[u8]) -> Option<u64> {
+    String::from_utf8_lossy(comment).rsplit_once(" mlipd_step=")?.1.split_whitespace().next()?.parse().ok()
+}

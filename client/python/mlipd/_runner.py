@@ -1,0 +1,60 @@
+"""Simulations on any number of clients, followed from one thread."""
+
+import math
+import queue
+from collections import deque
+from typing import TYPE_CHECKING
+
+from ._dispatcher import Dispatcher, Event
+from ._errors import InvalidRequestError
+from ._job import Job
+from ._stream import Inbox
+
+if TYPE_CHECKING:
+    from ._client import Client
+
+# Beyond so many unread messages the servers are made to wait.
+_UNREAD = 16
+
+
+class Runner:
+    """Each job gives its frames and checkpoints in order, each frame once, and then one result or one refusal.
+
+    A job whose replica fails goes on at another, from its latest checkpoint. All jobs that name one model on one
+    client get the same model.
+    """
+
+    def __init__(self) -> None:
+        self._inbox: Inbox = queue.Queue(_UNREAD)
+        self._dispatchers: dict[Client, Dispatcher] = {}
+        self._events: deque[tuple[Job, Event]] = deque()
+
+    def submit(self, client: "Client", job: Job) -> None:
+        """It is sent during the next call of `next_event`."""
+        if client not in self._dispatchers:
+            self._dispatchers[client] = Dispatcher(client, self._inbox)
+        try:
+            self._dispatchers[client].add(job)
+        except InvalidRequestError as error:
+            self._events.append((job, error))
+
+    def next_event(self) -> tuple[Job, Event]:
+        """Waits for one, so there must be a job. It raises an error that concerns all of a client's jobs."""
+        while not self._events:
+            pause = min(dispatcher.send() for dispatcher in self._dispatchers.values())
+            try:
+                stream, news = self._inbox.get(timeout=None if pause == math.inf else pause)
+            except queue.Empty:
+                continue
+            for dispatcher in self._dispatchers.values():
+                if stream in dispatcher.streams:
+                    self._events.extend(dispatcher.receive(stream, news))
+        return self._events.popleft()
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Stops the jobs that are left."""
+        for dispatcher in self._dispatchers.values():
+            dispatcher.close()
