@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from . import models, peers, report, scaling, service, terms
+from . import models, peers, report, scaling, service, simulations, terms
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -23,9 +23,11 @@ MODELS = {
 
 TERMS = {each.__name__: each for each in [terms.dispersion, terms.pme, terms.pme_scaling, terms.emle]}
 
+SIMULATIONS = {each.__name__: each for each in [simulations.relaxations]}
+
 
 def main() -> None:
-    every = BENCHMARKS | SERVICE | MODELS | TERMS
+    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
@@ -33,6 +35,7 @@ def main() -> None:
         "--models", action="store_true", help="MH-1, ANI-2x, the Hessian, loading and the Python worker"
     )
     choice.add_argument("--terms", action="store_true", help="D3, PME and EMLE")
+    choice.add_argument("--simulations", action="store_true", help="relaxations on the server, and ligand strain")
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
     names, write = BENCHMARKS.keys(), report.write
@@ -42,6 +45,8 @@ def main() -> None:
         names, write = MODELS.keys(), report.write_models
     elif arguments.terms:
         names, write = TERMS.keys(), report.write_terms
+    elif arguments.simulations:
+        names, write = SIMULATIONS.keys(), report.write_simulations
     os.environ["MLIPD_DEVICE"] = "cpu"
     results: list[report.Result] = []
     for name in arguments.only or names:

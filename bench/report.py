@@ -100,6 +100,10 @@ def write_models(results: list[Result]) -> None:
     _replace({"models": f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
 
 
+def write_simulations(results: list[Result]) -> None:
+    _replace({"simulations": f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
+
+
 def write_terms(results: list[Result]) -> None:
     comparisons = [each.cells() for each in results if isinstance(each, Comparison)]
     amounts = [each.cells() for each in results if isinstance(each, Amount)]
