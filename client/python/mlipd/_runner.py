@@ -2,6 +2,7 @@
 
 import math
 import queue
+import time
 from collections import deque
 from typing import TYPE_CHECKING
 
@@ -30,7 +31,7 @@ class Runner:
         self._events: deque[tuple[Job, Event]] = deque()
 
     def submit(self, client: "Client", job: Job) -> None:
-        """It is sent during the next call of `next_event`."""
+        """It is sent during the next wait."""
         if client not in self._dispatchers:
             self._dispatchers[client] = Dispatcher(client, self._inbox)
         try:
@@ -39,17 +40,26 @@ class Runner:
             self._events.append((job, error))
 
     def next_event(self) -> tuple[Job, Event]:
-        """Waits for one, so there must be a job. It raises an error that concerns all of a client's jobs."""
+        """Waits for one, so there must be a job."""
+        self.wait(math.inf)
+        return self._events.popleft()
+
+    def wait(self, seconds: float) -> bool:
+        """Whether an event comes within so long. It raises an error that concerns all of a client's jobs."""
+        deadline = time.monotonic() + seconds
         while not self._events:
             pause = min(dispatcher.send() for dispatcher in self._dispatchers.values())
+            pause = min(pause, max(deadline - time.monotonic(), 0))
             try:
                 stream, news = self._inbox.get(timeout=None if pause == math.inf else pause)
             except queue.Empty:
+                if time.monotonic() >= deadline:
+                    return False
                 continue
             for dispatcher in self._dispatchers.values():
                 if stream in dispatcher.streams:
                     self._events.extend(dispatcher.receive(stream, news))
-        return self._events.popleft()
+        return True
 
     def __enter__(self) -> "Runner":
         return self
