@@ -15,6 +15,8 @@ const MAX_BYTES: u64 = 4 << 30;
 
 /// The body at a URL, with a progress bar if standard error is a terminal.
 pub(super) fn url(url: &str) -> Result<Vec<u8>, String> {
+    // As in the server: the other provider has post-quantum key exchange, but adds minutes of C to every build.
+    #[allow(deprecated)]
     let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(rustls::crypto::ring::default_provider().into());
     let agent = ureq::Agent::config_builder()
         .tls_config(tls.root_certs(RootCerts::PlatformVerifier).build())
