@@ -12,28 +12,44 @@ from ._errors import (
     UnavailableError,
 )
 from ._field import PointCharges
+from ._frames import Frame, SimulationResult
 from ._local import LocalServer, local_server
+from ._pipeline import CampaignError, CampaignSummary, Pipeline, Stage
 from ._results import Contribution, Graph, ModelCard, Prediction
+from ._strain import StrainResult, strain
+from ._tasks import MD, LinearSchedule, Relax, TriangleSchedule
 from ._terms import D3, EMLE, Coulomb
 
 __all__ = [
     "D3",
     "EMLE",
+    "MD",
     "AuthenticationError",
+    "CampaignError",
+    "CampaignSummary",
     "Client",
     "Contribution",
     "Coulomb",
     "Error",
+    "Frame",
     "Graph",
     "InvalidRequestError",
     "LimitError",
+    "LinearSchedule",
     "LocalServer",
     "ModelCard",
     "ModelChangedError",
+    "Pipeline",
     "PointCharges",
     "Prediction",
+    "Relax",
     "RemoteCalculator",
     "ServerError",
+    "SimulationResult",
+    "Stage",
+    "StrainResult",
+    "TriangleSchedule",
     "UnavailableError",
     "local_server",
+    "strain",
 ]

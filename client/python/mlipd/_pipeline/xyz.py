@@ -1,0 +1,76 @@
+"""Extended XYZ as a campaign's output."""
+
+import hashlib
+import io
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import ase.io.extxyz
+import numpy as np
+from ase import Atoms
+from numpy.typing import NDArray
+
+from .. import _files
+from .errors import OutputChanged
+
+_HASHED_BYTES = 4096
+
+
+def record(atoms: Atoms) -> str:
+    """ASE writes some values in a way that spoils the keys after them, or the whole file."""
+    copy, text = atoms.copy(), io.StringIO()
+    for name, array in atoms.arrays.items():
+        if not _is_column(name, array):
+            _drop(copy.arrays, name)
+        elif array.dtype.kind == "u":
+            copy.arrays[name] = array.astype(int)
+    for name, value in atoms.info.items():
+        if isinstance(value, str):
+            value = copy.info[name] = " ".join(value.replace("\\", "\\\\").split())
+        is_empty = value.size == 0 if isinstance(value, np.ndarray) else value == ""
+        if is_empty or not re.fullmatch(r"[\S ]+", name):
+            _drop(copy.info, name)
+    copy.calc = atoms.calc
+    ase.io.extxyz.write_extxyz(text, copy)
+    return text.getvalue()
+
+
+def append(path: Path, length: int, seal: str, records: list[str]) -> tuple[int, str]:
+    """See `Format.append`. The position is the file's length, and the seal a hash of its last bytes."""
+    if length and not path.exists():
+        raise OutputChanged
+    content = "".join(records).encode()
+    path.touch()
+    with path.open("r+b") as file:
+        file.seek(max(length - _HASHED_BYTES, 0))
+        before, begun = file.read(min(length, _HASHED_BYTES)), file.read(len(content) + 1)
+        # After a power cut, what had not reached the disk may read as zeros.
+        if _seal(before) != seal or len(begun) > len(content) or not content.startswith(begun.partition(b"\0")[0]):
+            raise OutputChanged
+        file.seek(length)
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    if not length:
+        _files.sync(path.parent)
+    return length + len(content), _seal((before + content)[-_HASHED_BYTES:])
+
+
+def _seal(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest() if content else ""
+
+
+def _is_column(name: str, array: NDArray[Any]) -> bool:
+    if array.ndim > 2 or 0 in array.shape[1:] or not re.fullmatch(r"[^\s:=\"']+", name):
+        return False
+    if array.dtype.kind in "OU":
+        return all(isinstance(each, str) and len(each.split()) == 1 and "\n" not in each for each in array.flat)
+    return array.dtype.kind in "biuf"
+
+
+def _drop(entries: dict[str, Any], name: str) -> None:
+    warnings.warn(f"extended XYZ cannot hold {name!r}; an ASE database can", stacklevel=1)
+    del entries[name]
