@@ -102,7 +102,7 @@ def test_importing_mlipd_loads_neither_rdkit_nor_pyarrow():
 def test_mmff_gives_what_ase_does_and_the_threshold_judges():
     # MMFF94s differs from MMFF94 at the nitrogen of an anilide.
     poses = [pose("CCCC", 0), pose("CCCC", 180), pose("CCC(=O)Nc1ccccc1", 70)]
-    results = mlipd.strain(poses, conformers=4, seed=3, threshold=3)
+    results = mlipd.strain(poses, conformers=4, seed=3, threshold=3, processes=2)
     for molecule, result in zip(poses, results, strict=True):
         assert result.strain_kcal_mol == pytest.approx(through_ase(molecule, MMFF(molecule), 4, seed=3), abs=1e-3)
         for minimum, energy in [
@@ -116,7 +116,7 @@ def test_mmff_gives_what_ase_does_and_the_threshold_judges():
 
 def test_a_served_model_with_a_term_gives_what_ase_does(address, client):
     poses, terms = [pose("OCCO", 0), pose("CC=O")], [mlipd.D3("pbe")]
-    results = mlipd.strain(poses, MODEL, client=client, terms=terms, conformers=3)
+    results = mlipd.strain(poses, MODEL, client=client, terms=terms, conformers=3, processes=1)
     calculator = mlipd.RemoteCalculator(address, MODEL, terms=terms)
     for molecule, result in zip(poses, results, strict=True):
         assert result.strain_kcal_mol == pytest.approx(through_ase(molecule, calculator, 3), abs=0.02)
@@ -201,7 +201,7 @@ def test_each_bad_ligand_has_its_reason_and_the_others_go_on():
         (pose("C[CH2]"), "unpaired electrons"),
         (pose("CB(O)O"), "MMFF94s has no parameters"),
     ]
-    *failed, last = mlipd.strain([*(molecule for molecule, _ in cases), good], conformers=1)
+    *failed, last = mlipd.strain([*(molecule for molecule, _ in cases), good], conformers=1, processes=1)
     for result, (_, reason) in zip(failed, cases, strict=True):
         assert reason in result.error
         assert (result.strain_kcal_mol, result.passes) == (None, None)

@@ -15,6 +15,7 @@ from running import MLIPD, run, serve, until
 from test_strain import atoms_of, pose
 
 import mlipd
+from mlipd._strain.__main__ import main
 from mlipd._strain.reading import open_poses
 
 COLUMNS = [
@@ -133,18 +134,25 @@ def test_a_run_that_is_stopped_leaves_the_old_output(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "status", "reason"),
+    ("options", "reason"),
     [
-        (["-o", "out.xyz"], 2, "must end in .parquet"),
-        (["--head=a"], 2, "--head has no effect with mmff94s"),
-        (["--model=7net-0", "--term=coulomb"], 2, "only d3 applies"),
-        (["-o", "absent/out.csv"], 1, "there is no folder"),
+        (["-o", "out.xyz"], "must end in .parquet"),
+        (["--head=a"], "--head has no effect with mmff94s"),
+        (["--model=7net-0", "--term=coulomb"], "only d3 applies"),
+        (["--model=7net-0", "--term=d3:pbe,s7=1"], "s7 is unknown"),
     ],
 )
-def test_wrong_arguments(poses, options, status, reason):
-    done = run("strain", poses, *options)
-    assert (done.returncode, done.stdout) == (status, "")
-    assert reason in done.stderr.splitlines()[-1]
+def test_wrong_arguments(monkeypatch, capsys, options, reason):
+    monkeypatch.setattr("sys.argv", ["mlipd", "poses.sdf", *options])
+    with pytest.raises(SystemExit, match=r"^2$"):
+        main()
+    assert reason in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_an_output_that_cannot_be_written_is_found_before_the_model_loads(poses, tmp_path):
+    done = run("strain", poses, "-o", tmp_path / "absent/out.csv", "--model=absent")
+    assert done.returncode == 1
+    assert "there is no folder" in done.stderr
 
 
 @pytest.mark.parametrize(
