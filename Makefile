@@ -3,13 +3,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-adapters lint lint-rust bench install
+.PHONY: demo test test-adapters test-heavy lint lint-rust bench install
 
 demo: install
 	$(BIN)/python examples/relax_crystals.py
 
 # The tests compile the kernels with NVRTC.
 test lint: EXTRAS := [cuda]
+test-heavy: EXTRAS := [ray]
 
 # Built together with the rest, burn's back ends would change the features of CubeCL, which would be compiled again.
 test: install .venv/dev-installed
@@ -21,6 +22,10 @@ test: install .venv/dev-installed
 test-adapters: install .venv/dev-installed
 	$(BIN)/python -m pip install --quiet --group bench
 	$(BIN)/python -m pytest tests/adapters/check_packages.py --capture=no $(ARGS)
+
+# Whole campaigns, on real models and on a local Ray cluster. They read ../shared.
+test-heavy: install .venv/dev-installed
+	$(BIN)/python -m pytest $(wildcard tests/heavy/check_*.py) --capture=no $(ARGS)
 
 lint-rust:
 	cargo fmt --all --check
