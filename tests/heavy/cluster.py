@@ -17,6 +17,8 @@ def local_cluster():
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         patch.setenv("HOME", home)
         patch.setenv("RAY_TMPDIR", home)
+        # An actor that is killed leaves its file of tokens behind.
+        patch.setenv("TMPDIR", home)
         node = {"num_cpus": 4, "node_ip_address": "127.0.0.1"}
         cluster = ray.cluster_utils.Cluster(initialize_head=True, head_node_args={**node, "include_dashboard": False})
         try:
