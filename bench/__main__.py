@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from . import models, peers, report, scaling, service, simulations, terms
+from . import models, peers, report, scaling, service, simulations, strain, terms
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -23,7 +23,7 @@ MODELS = {
 
 TERMS = {each.__name__: each for each in [terms.dispersion, terms.pme, terms.pme_scaling, terms.emle]}
 
-SIMULATIONS = {each.__name__: each for each in [simulations.relaxations]}
+SIMULATIONS = {each.__name__: each for each in [simulations.relaxations, strain.strain]}
 
 
 def main() -> None:

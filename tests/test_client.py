@@ -4,6 +4,7 @@ import copy
 import pickle
 import random
 import socket
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +14,7 @@ import pytest
 from ase import Atoms
 from opentelemetry import trace
 from replicas import free_port
-from running import until
+from running import run, until
 from scripted import Scripted
 
 import mlipd
@@ -188,3 +189,8 @@ def test_a_copy_has_the_token_that_was_given_and_not_the_variables(monkeypatch):
             client.evaluate(numbered(1))
             assert server.headers.get("authorization") == sent
             assert b"from-the-variable" not in pickle.dumps(client)
+
+
+def test_importing_the_package_loads_nothing_slow():
+    modules = run("-c", "import mlipd, sys; print(*sys.modules)", program=sys.executable).stdout.split()
+    assert "mlipd" in modules and not {"scipy", "ase.io", "rdkit", "pyarrow", "ray"} & {*modules}

@@ -143,6 +143,21 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(client, tmp_path):
             client.md(water(), **options)
 
 
+def test_a_checkpoint_of_another_model_fails_alone(client, tmp_path):
+    options = {"steps": 2, "temperature": 300, "checkpoint": tmp_path / "{}"}
+    client.md(water(), MODEL, **options)
+    with pytest.warns(UserWarning, match="1 of 2 .* structure 0: the checkpoint was made with another model"):
+        assert client.md([water(), water()], CHEAP, **options)[1].steps == 2
+
+
+def test_velocities_in_unknown_units_are_refused(client):
+    atoms = water()
+    atoms.arrays["velocities"] = np.ones((3, 3))
+    with pytest.raises(mlipd.InvalidRequestError, match="units"):
+        client.md(atoms, CHEAP, steps=1, temperature=300)
+    assert not client.md(atoms, CHEAP, steps=1, ensemble="nve", initial_temperature=300).atoms.has("velocities")
+
+
 def test_a_checkpoint_of_version_1_resumes(client, tmp_path):
     """The file is what this call left with `steps=5`."""
     (path := tmp_path / "state").write_bytes((FIXTURES / "versions/1/simulation.checkpoint").read_bytes())

@@ -1,5 +1,6 @@
 """Relaxations on the server, against ASE's optimisers."""
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
@@ -73,14 +74,22 @@ def test_results_are_in_order_and_do_not_depend_on_their_company(client):
 def test_a_result_has_the_labels_given_and_the_forces_of_its_positions(client):
     start = silicon()
     start.info["origin"], start.arrays["weight"], start.constraints = "a test", np.array([1.5, 2.5]), [FixAtoms([0])]
+    start.info |= {"energy": 1.0, "mlipd_converged": True}
     result = client.relax(start, MODEL, steps=2)
     assert (result.converged, result.steps, result.error) == (False, 2, None)
-    assert result.atoms.info == start.info and result.atoms.arrays["weight"].tolist() == [1.5, 2.5]
+    assert result.atoms.info == {"origin": "a test"} and result.atoms.arrays["weight"].tolist() == [1.5, 2.5]
     assert (result.atoms.positions[0] == start.positions[0]).all() and result.atoms.constraints[0].index == [0]
     [again] = client.evaluate([result.atoms], MODEL)
     assert result.energy == again.energy == result.atoms.get_potential_energy()
     assert (result.atoms.get_forces(apply_constraint=False) == again.forces).all()
     assert (result.atoms.get_stress() == again.stress).all() and result.model_sha256 == again.model_sha256
+
+
+def test_a_trajectory_ends_where_a_resumed_relaxation_does(client, tmp_path):
+    options = {"trajectory": tmp_path / "a.traj", "checkpoint": tmp_path / "state", "checkpoint_interval": 3}
+    client.relax(rattled(water()), MODEL, fmax=1e-9, until=lambda frame: frame.step == 5, **options)
+    assert client.relax(rattled(water()), MODEL, fmax=10, **options).steps == 3
+    assert len(ase.io.read(tmp_path / "a.traj", ":")) == 4
 
 
 def test_a_constraint_that_the_server_lacks_is_refused(client):
@@ -112,6 +121,7 @@ def test_a_system_that_is_refused_ends_alone(client):
         ({"optimizer": "cg"}, ValueError, "lbfgs, bfgs, fire"),
         ({"pressure_gpa": 1}, ValueError, "cell=True"),
         ({"cell": True, "mask": [1, 1]}, ValueError, "six flags"),
+        ({"cell": [1, 1, 0, 0, 0, 0]}, TypeError, "mask"),
         ({"fmx": 0.1}, TypeError, "no option 'fmx'"),
         ({"cell": True}, mlipd.InvalidRequestError, "no volume"),
         ({"model": "absent"}, mlipd.InvalidRequestError, "absent"),

@@ -80,6 +80,7 @@ def test_the_status_tells_a_failure_from_too_few_steps(tmp_path):
     [
         ("fixed:I:1", ["--temperature=1"], 1, "constraint"),
         ("velo:R:1", ["--temperature=1"], 1, "units"),
+        ("mass:R:1", ["--temperature=1"], 1, "masses"),
         ("move_mask:R:1", ["--temperature=1"], 1, "move_mask"),
         ("tag:R:1", [], 2, "--temperature"),
         ("tag:R:1", ["--temperature=1", "--ensemble=npt"], 2, "--pressure-gpa"),
@@ -109,6 +110,21 @@ def test_the_same_command_goes_on_after_a_kill(tmp_path, how):
     assert [run(*command(name, steps)).returncode for name in ["parts", "whole"]] == [0, 0]
     for each in ["output", "trajectory"]:
         assert (tmp_path / f"parts.{each}.xyz").read_text() == (tmp_path / f"whole.{each}.xyz").read_text()
+
+
+def test_a_trajectory_that_was_edited_is_not_cut(tmp_path):
+    source, frames = written(tmp_path / "in.extxyz", water()), tmp_path / "frames.xyz"
+    command = ["md", source, "-o", tmp_path / "out.xyz", *LOCAL, "--temperature=50", f"--trajectory={frames}"]
+    command.append(f"--checkpoint={tmp_path}/state")
+    assert run(*command, "--steps=3").returncode == 0
+    text = frames.read_bytes()
+    for edited in [b"\n" + text, text.replace(b"\n", b"\r"), text[:-1], text.replace(b"mlipd_step", b"step")]:
+        frames.write_bytes(edited)
+        assert "not as the run of the checkpoint left it" in run(*command, "--steps=5").stderr
+        assert frames.read_bytes() == edited
+    frames.write_bytes(text + text[:40])
+    assert "going on from" in run(*command, "--steps=5").stderr
+    assert [atoms.info["mlipd_step"] for atoms in ase.io.read(frames, ":")] == [*range(6)]
 
 
 def test_it_rides_out_a_restart_and_shows_its_progress(tmp_path):

@@ -103,6 +103,15 @@ def test_one_that_is_too_large_is_refused_alone(service):
     assert client.relax(large, optimizer="fire", fmax=1e-12, steps=1).steps == 1
 
 
+def test_a_large_simulation_keeps_no_small_one_waiting(service):
+    send, responses = call(service)
+    gas = Atoms("H5832", 20.0 * np.array(list(np.ndindex(18, 18, 18))))
+    send(0, start=simulation(atoms=gas))
+    coming(responses, "started")
+    assert mlipd.Client(service.address, timeout=30).md(water(), steps=2, temperature=10).steps == 2
+    responses.cancel()
+
+
 def test_bad_messages_get_an_error_each(service):
     send, responses = call(service)
     for edit, words in [

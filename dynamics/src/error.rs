@@ -42,6 +42,8 @@ pub enum SetupError {
     Damaged { reason: &'static str },
     #[error("the checkpoint has format version {version}, which this release cannot read; use the one that wrote it")]
     Version { version: u32 },
+    #[error("the checkpoint is of step {step}, which is beyond `steps`; ask for at least as many")]
+    Beyond { step: u64 },
     #[error("the checkpoint is of a simulation that differs in `{name}`; resume with what that one started with")]
     Differs { name: &'static str },
 }
@@ -68,7 +70,7 @@ pub enum Failure {
     TooFast { atom: usize, number: u32, distance: f64 },
     #[error(
         "the cell would be strained by {strain:.3e} in one step, and the limit is {LONGEST_STRAIN}; use a longer \
-         `time_fs` or a shorter `timestep_fs`, or relax the cell first"
+         `barostat.time_fs` or a shorter `timestep_fs`, or relax the cell first"
     )]
     CellTooFast { strain: f64 },
     #[error(

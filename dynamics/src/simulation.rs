@@ -67,7 +67,7 @@ impl Simulation {
     /// unless the schedule is linear, `steps` may differ; the random numbers are the checkpoint's.
     pub fn resume(mut self, checkpoint: &[u8]) -> Result<Self, SetupError> {
         checkpoint::read(&mut self, checkpoint)?;
-        Ok(self)
+        if self.step > self.task.steps() { Err(SetupError::Beyond { step: self.step }) } else { Ok(self) }
     }
 
     /// What to evaluate next. Its positions are never wrapped into the cell.

@@ -61,7 +61,7 @@ pub struct Dynamics {
     /// Draws the velocities at this temperature, in place of any that are given. Without either, they are drawn at the
     /// thermostat's first temperature, or are zero in NVE.
     pub initial_temperature: Option<f64>,
-    /// Of the random numbers. A resumed simulation goes on with those of its checkpoint.
+    /// With the first positions, it fixes the random numbers. A resumed simulation goes on with those of its checkpoint.
     pub seed: u64,
     /// Simulations with one seed and different streams are independent.
     pub stream: u64,
@@ -165,7 +165,7 @@ impl Task {
                 }
                 if let Ensemble::Npt(_, barostat) = dynamics.ensemble {
                     finite("pressure_gpa", barostat.pressure_gpa)?;
-                    positive("time_fs", barostat.time_fs)?;
+                    positive("barostat.time_fs", barostat.time_fs)?;
                 }
                 Ok(())
             }

@@ -51,6 +51,9 @@ pub fn run(task: Task, arguments: Run) -> anyhow::Result<()> {
         anyhow::Ok(v1::Simulation { checkpoint: records.checkpoint(index)?, ..message })
     };
     let simulations = frames.iter().enumerate().map(simulation).collect::<anyhow::Result<Vec<_>>>()?;
+    if let resumed @ 1.. = simulations.iter().filter(|each| each.checkpoint.is_some()).count() {
+        eprintln!("going on from the checkpoints of {resumed} of {}", simulations.len());
+    }
     let (target, runtime) = arguments.target.open(Vec::new())?;
     let shown = simulations.iter().map(|each| each.checkpoint.as_ref().map(|checkpoint| checkpoint.step)).collect();
     let (bar, results, start) = (Bar::new(&task, frames.len()), vec![None; frames.len()], Instant::now());

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use mlipd_atoms::extxyz::Frame;
 use mlipd_proto::Message;
 use mlipd_proto::v1::Checkpoint;
@@ -70,21 +70,30 @@ impl Records {
         Ok(Some(checkpoint))
     }
 
+    /// Before a system's first frame or checkpoint, drops from its trajectory all that is to come again.
+    fn begin(&mut self, index: usize) -> anyhow::Result<()> {
+        let is_first = self.begun.insert(index);
+        let Some(path) = self.trajectories.get(index).filter(|path| is_first && path.is_file()) else { return Ok(()) };
+        let rewind = || {
+            let kept = self.resumed.get(&index).map(|&step| length_up_to(path, step)).transpose()?;
+            anyhow::Ok(File::options().write(true).open(path)?.set_len(kept.unwrap_or(0))?)
+        };
+        rewind().with_context(|| cannot_write(path))
+    }
+
     pub fn write(&mut self, index: usize, frame: &Frame) -> anyhow::Result<()> {
+        self.begin(index)?;
         let Some(path) = self.trajectories.get(index) else { return Ok(()) };
-        let mut append = || {
+        let append = || {
             let (mut file, mut text) = (File::options().append(true).create(true).open(path)?, Vec::new());
-            if self.begun.insert(index) && file.metadata()?.is_file() {
-                let kept = self.resumed.get(&index).map(|&step| length_up_to(path, frame.structure().atoms(), step));
-                file.set_len(kept.transpose()?.unwrap_or(0))?;
-            }
             frame.write(&mut text)?;
             file.write_all(&text)
         };
         append().with_context(|| cannot_write(path))
     }
 
-    pub fn save(&self, index: usize, checkpoint: &Checkpoint) -> anyhow::Result<()> {
+    pub fn save(&mut self, index: usize, checkpoint: &Checkpoint) -> anyhow::Result<()> {
+        self.begin(index)?;
         let Some(path) = self.checkpoints.get(index) else { return Ok(()) };
         // The frames up to a checkpoint never come again.
         if let Some(frames) = self.trajectories.get(index).filter(|frames| frames.is_file()) {
@@ -95,23 +104,32 @@ impl Records {
     }
 }
 
-/// The bytes of a trajectory's whole frames up to a step. What follows is about to come again.
-fn length_up_to(path: &Path, atoms: usize, last: u64) -> io::Result<u64> {
-    let (mut reader, mut line, mut kept) = (BufReader::new(File::open(path)?), Vec::new(), 0);
+/// The bytes of a trajectory's frames up to a step. Only later ones may follow, of which the last may be cut short.
+fn length_up_to(path: &Path, last: u64) -> anyhow::Result<u64> {
+    let (mut reader, mut kept, mut reached) = (BufReader::new(File::open(path)?), 0, 0);
+    let changed = || anyhow!("it is not as the run of the checkpoint left it; move it away, and a new one is begun");
     loop {
-        let mut length = 0;
-        for number in 0..atoms + 2 {
-            line.clear();
-            length += reader.read_until(b'\n', &mut line)? as u64;
-            if !line.ends_with(b"\n") || (number == 1 && step(&line).is_none_or(|step| step > last)) {
-                return Ok(kept);
-            }
+        let mut next = || {
+            let mut line = Vec::new();
+            reached += reader.read_until(b'\n', &mut line)? as u64;
+            io::Result::Ok(String::from_utf8_lossy(&line).into_owned())
+        };
+        let (count, comment) = (next()?, next()?);
+        if count.is_empty() {
+            return Ok(kept);
         }
-        kept += length;
+        let atoms: usize = count.trim().parse().map_err(|_| changed())?;
+        if !comment.ends_with('\n') || step(&comment).ok_or_else(changed)? > last {
+            return Ok(kept);
+        }
+        for _ in 0..atoms {
+            ensure!(next()?.ends_with('\n'), changed());
+        }
+        kept = reached;
     }
 }
 
 /// Ours comes after any text of the user's.
-fn step(comment: &[u8]) -> Option<u64> {
-    String::from_utf8_lossy(comment).rsplit_once(" mlipd_step=")?.1.split_whitespace().next()?.parse().ok()
+fn step(comment: &str) -> Option<u64> {
+    comment.rsplit_once(" mlipd_step=")?.1.split_whitespace().next()?.parse().ok()
 }

@@ -12,7 +12,7 @@ use crate::target;
 const CONSTRAINTS: [&str; 6] = ["constraint", "constraints", "selective_dynamics", "fixed", "frozen", "fix"];
 
 /// In units that no convention settles.
-const VELOCITIES: [&str; 5] = ["velocities", "velocity", "velo", "vel", "v"];
+const VELOCITIES: [&str; 6] = ["velocities", "velocity", "velo", "vel", "v", "momentum"];
 
 /// What ASE would take for the results at the new positions.
 const RESULTS: [&str; 12] = [
@@ -75,6 +75,9 @@ pub fn simulation(frame: &Frame, index: usize, settings: &v1::Simulation) -> any
     message.request.get_or_insert_default().structure = Some(target::message(frame));
     if let Some(Task::Dynamics(dynamics)) = &mut message.task {
         (dynamics.stream, message.masses) = (index as u64, numbers(frame, "masses", 1)?);
+        if let Some(name) = label(frame, &["mass"]).filter(|name| frame.column(name).is_some()) {
+            ensure!(!message.masses.is_empty(), "its column {name:?} would not be used; name it masses, or remove it");
+        }
         let momenta = numbers(frame, "momenta", 3)?;
         if momenta.iter().any(|&momentum| momentum != 0.0) {
             let each = momenta.chunks(3).zip(masses(frame)?);

@@ -139,7 +139,7 @@ class Client:
         return evaluation.results() if return_exceptions else evaluation.predictions()
 
     @overload
-    def relax(  # type: ignore[overload-overlap]
+    def relax(
         self, structures: Atoms, model: str | None = None, head: str | None = None, **options: Any
     ) -> SimulationResult: ...
 
@@ -162,14 +162,14 @@ class Client:
         `checkpoint`: a file, named likewise, that the same call goes on from if it is there. It is written at the end,
         and every `checkpoint_interval` steps or else about every 30 s.
 
-        A system that is refused or blows up has an `error`, and the others go on. Only if none has a frame to show
-        is the error raised.
+        A system that is refused or blows up has an `error`, and the others go on. Only if all are refused or cut
+        off is the error raised.
         """
         task = Relax(**settings(Relax, options))
         return simulate(self, structures, task, model, head, **options)
 
     @overload
-    def md(  # type: ignore[overload-overlap]
+    def md(
         self, structures: Atoms, model: str | None = None, head: str | None = None, **options: Any
     ) -> SimulationResult: ...
 

@@ -11,7 +11,7 @@ import grpc
 
 from . import _failures, _job
 from ._connection import Channel
-from ._errors import AuthenticationError, Error, InvalidRequestError, LimitError, ServerError
+from ._errors import AuthenticationError, Error, InvalidRequestError, LimitError, ModelChangedError, ServerError
 from ._evaluation import Pin
 from ._failures import Cause, Setback
 from ._frames import Checkpoint, Frame, SimulationResult
@@ -158,8 +158,11 @@ class Dispatcher:
 
     def _fail(self, stream: Stream, number: int, status: Any) -> Iterator[Error]:
         failure = _failures.of_status(status.code, status.message, stream.channel.target)
+        pin, checkpoint = self._pins.get(self._running[number].job.model), self._running[number].message.checkpoint
+        is_foreign = checkpoint.state and not (pin and pin.after(checkpoint) == pin)
+        if isinstance(failure, Setback) and failure.cause is Cause.OTHER_MODEL and is_foreign:
+            failure = ModelChangedError(failure.reason)
         if isinstance(failure, Setback):
-            pin = self._pins.get(self._running[number].job.model)
             lost = pin and failure.cause is Cause.OTHER_MODEL
             self._requeue(stream, [number], pin.lost(failure.reason) if pin and lost else failure)
         elif isinstance(failure, AuthenticationError) or status.code == grpc.StatusCode.NOT_FOUND.value[0]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
+from ase.calculators.calculator import all_properties
 from ase.calculators.singlepoint import SinglePointCalculator
 from google.protobuf.message import DecodeError
 from numpy.typing import ArrayLike, NDArray
@@ -19,6 +20,9 @@ from ._tasks import MD, LinearSchedule, Relax, TriangleSchedule
 from ._terms import Term
 
 _CHECKPOINT_HEADER = b"mlipd checkpoint 1\n"
+
+# Other programs' arrays, in units that no convention settles.
+_VELOCITIES = {"velocities", "velocity", "velo", "vel", "v", "momentum"}
 
 
 @dataclass(eq=False)
@@ -62,12 +66,17 @@ class Job:
                 _messages.fill(message, "masses", atoms.get_masses())
             if atoms.get_momenta().any():
                 _messages.fill(message, "velocities", atoms.get_velocities() * units.fs)
+            elif (names := _VELOCITIES & atoms.arrays.keys()) and self.task.initial_temperature is None:
+                raise InvalidRequestError(
+                    f"the units of the array {min(names)!r} are not known; use set_velocities, or initial_temperature"
+                )
         if self.checkpoint is not None:
             message.checkpoint.CopyFrom(read_checkpoint(self.checkpoint))
         return message
 
     def frame(self, message: Any) -> Frame:
         atoms, prediction = self.atoms.copy(), _messages.prediction(message.response)
+        _drop_stale(atoms, _VELOCITIES if message.HasField("motion") else set())
         atoms.positions, atoms.cell = (
             _messages.array(message.positions).reshape(-1, 3),
             np.reshape(message.cell, (3, 3)),
@@ -94,6 +103,14 @@ class Job:
     def failed(self, error: Exception) -> SimulationResult:
         """Its result if it has no frame to show."""
         return SimulationResult(self.atoms.copy(), math.nan, False, 0, str(error), "")
+
+
+def _drop_stale(atoms: Atoms, names: set[str]) -> None:
+    """Drops those, and the results and marks that belong to other positions."""
+    for labels in (atoms.info, atoms.arrays):
+        for name in list(labels):
+            if name in names or name in all_properties or (str(name).startswith("mlipd_") and name != "mlipd_index"):
+                del labels[name]
 
 
 def fixed(atoms: Atoms) -> NDArray[np.bool_]:

@@ -5,8 +5,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ase.io.trajectory import Trajectory
-
 from . import _files, _job
 from ._errors import InvalidRequestError
 from ._frames import Checkpoint, Frame
@@ -62,7 +60,7 @@ class Records:
     def save(self, index: int, checkpoint: Checkpoint) -> None:
         if self._checkpoints:
             # The frames up to a checkpoint never come again.
-            if index in self._begun:
+            if self._begin(index):
                 _files.sync(self._trajectories[index])
             with _files.replacing(self._checkpoints[index]) as draft:
                 draft.write_bytes(checkpoint.content)
@@ -78,11 +76,23 @@ class Records:
         if index not in self._writers:
             if len(self._writers) == _OPEN_FILES:
                 self._writers.pop(next(iter(self._writers))).close()
-            path = self._trajectories[index]
-            goes_on = index in self._begun or (index in self._resumed and _rewind(path, self._resumed[index]))
-            self._writers[index] = Trajectory(path, "a" if goes_on else "w")
+            self._writers[index] = _open(self._trajectories[index], "a" if self._begin(index) else "w")
             self._begun.add(index)
         return self._writers[index]
+
+    def _begin(self, index: int) -> bool:
+        """Whether its trajectory has been begun, by this run or by the one that it goes on from."""
+        step = self._resumed.pop(index, None)
+        if self._trajectories and step is not None and _rewind(self._trajectories[index], step):
+            self._begun.add(index)
+        return index in self._begun
+
+
+def _open(path: Path, mode: str) -> Any:
+    # It would triple the time that importing mlipd takes.
+    from ase.io.trajectory import Trajectory
+
+    return Trajectory(path, mode)
 
 
 def _rewind(path: Path, step: int) -> bool:
@@ -93,9 +103,9 @@ def _rewind(path: Path, step: int) -> bool:
     def is_kept(atoms: Any) -> bool:
         return bool(atoms.info.get("mlipd_step", 0) <= step)
 
-    with Trajectory(path) as old:
+    with _open(path, "r") as old:
         if len(old) > 0 and not is_kept(old[-1]):
-            with _files.replacing(path) as draft, Trajectory(draft, "w") as new:
+            with _files.replacing(path) as draft, _open(draft, "w") as new:
                 for atoms in itertools.takewhile(is_kept, old):
                     new.write(atoms)
     return True

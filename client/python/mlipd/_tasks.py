@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
+import numpy as np
+
 
 def _check_number(name: str, value: object, least: float = -math.inf, *, above: bool = False) -> None:
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -90,6 +92,8 @@ class Relax:
         check_count("steps", self.steps)
         _check_choice("optimizer", self.optimizer, ("lbfgs", "bfgs", "fire"))
         _check_number("max_step", self.max_step, 0, above=True)
+        if not isinstance(self.cell, int | np.bool_):
+            raise TypeError(f"cell must be True or False, not {self.cell!r:.100}; its components go in mask")
         _check_cell(self, self.cell, "cell=True")
 
 

@@ -73,7 +73,7 @@ impl Origin {
             }
         }
         if let Ensemble::Npt(_, barostat) = ensemble {
-            self.field("time_fs", floats(&[barostat.time_fs]));
+            self.field("barostat.time_fs", floats(&[barostat.time_fs]));
             self.pressure(barostat.pressure_gpa, barostat.mask);
         }
     }

@@ -88,7 +88,8 @@ impl Integrator {
         let given = start.velocities.clone().filter(|_| settings.initial_temperature.is_none());
         let drawn_at = settings.initial_temperature.or(settings.target(0)).filter(|_| given.is_none());
         let velocities = given.unwrap_or_else(|| vec![[0.0; 3]; atoms]);
-        let random = Random::new(settings.seed, settings.stream, 0);
+        let seed = random::keyed(settings.seed, start.structure.positions().as_flattened());
+        let random = Random::new(seed, settings.stream, 0);
         let mut state = State { velocities, midway: false, random, piston };
         if let Some(temperature) = drawn_at {
             Bath::new(temperature, f64::INFINITY).stir(&mut state, &inertias);

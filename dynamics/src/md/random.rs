@@ -11,6 +11,14 @@ pub struct Random {
     generator: ChaCha20Rng,
 }
 
+/// A run that goes on from another's end with the same seed must not meet the same noise, which would draw it onto the
+/// same path. So the first positions are part of the key. They count to about 1e-3 Å, on a grid that round numbers
+/// miss, so that a file's rounding or another processor's seldom matters.
+pub fn keyed(seed: u64, positions: &[f64]) -> u64 {
+    let places = positions.iter().map(|x| libm::round(x * (160.0 * TAU)) as i64 as u64);
+    seed ^ places.fold(0, |digest, place| (digest ^ place).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29))
+}
+
 impl Random {
     /// The key is the seed, little-endian and padded with zeros, and the nonce is the stream. `words` of 32 bits have
     /// been used.

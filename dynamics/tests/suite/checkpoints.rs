@@ -93,7 +93,9 @@ fn the_end_and_the_seed_may_differ() {
     let whole = history(Simulation::new(start.clone(), Task::Dynamics(longer)).unwrap(), metal);
     let rest = |settings| history(resumed(&start, Task::Dynamics(settings), &whole[3].2).unwrap(), metal);
     assert!(rest(Dynamics { seed: 1, stream: 1, ..longer }) == whole[3..]);
-    assert_eq!(rest(Dynamics { steps: 2, ..settings })[0].0, Report { ending: Some(Ending::Steps), ..whole[3].0 });
+    assert_eq!(rest(Dynamics { steps: 3, ..settings })[0].0, Report { ending: Some(Ending::Steps), ..whole[3].0 });
+    let shorter = Task::Dynamics(Dynamics { steps: 2, ..settings });
+    assert_eq!(resumed(&start, shorter, &whole[3].2).unwrap_err(), SetupError::Beyond { step: 3 });
     assert!(resumed(&start, Task::Dynamics(longer), &fixture("npt")).is_ok());
 
     let (start, Task::Relaxation(settings)) = kind("bfgs") else { panic!() };
@@ -126,7 +128,7 @@ fn any_other_difference_is_named() {
         (Dynamics { ensemble: Ensemble::Nvt(bath(300.0)), ..same }, "ensemble"),
         (npt(bath(301.0), PISTON), "temperature"),
         (npt(Thermostat { friction_per_fs: 1.0, ..bath(300.0) }, PISTON), "friction_per_fs"),
-        (npt(bath(300.0), Barostat { time_fs: 1.0, ..PISTON }), "time_fs"),
+        (npt(bath(300.0), Barostat { time_fs: 1.0, ..PISTON }), "barostat.time_fs"),
         (npt(bath(300.0), Barostat { pressure_gpa: 0.0, ..PISTON }), "pressure_gpa"),
         (npt(bath(300.0), Barostat { mask: Some([true; 6]), ..PISTON }), "mask"),
     ] {

@@ -193,6 +193,16 @@ fn the_first_velocities_come_from_the_first_source_that_is_given() {
 }
 
 #[test]
+fn runs_that_follow_each_other_with_one_seed_meet_different_noise() {
+    // With the same noise, friction would make each end with the velocities of the one before.
+    let task = Task::Dynamics(dynamics(Ensemble::Nvt(bath(300.0)), 500, 2.0));
+    let (first, _) = run(molecule(&[[0.0; 3]]), task, ideal_gas).unwrap();
+    let (second, _) = run(start(first.structure().clone()), task, ideal_gas).unwrap();
+    let [first, second] = [first, second].map(|simulation| simulation.velocities().unwrap()[0]);
+    assert!(norm(subtract(first, second)) > 0.1 * norm(first));
+}
+
+#[test]
 fn the_random_numbers_are_those_of_chacha20() {
     // The stream of the zero key and nonce: RFC 8439, appendix A.1, test vector 1.
     let words = [0x76b8e0ada0f13d90u64, 0x405d6ae55386bd28].map(|word| word.swap_bytes() as f64 / 2f64.powi(64));

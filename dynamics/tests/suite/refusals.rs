@@ -33,7 +33,7 @@ fn a_bad_setting_is_named() {
             ("max_step", Task::Relaxation(Relaxation { max_step: bad, ..relax })),
             ("timestep_fs", Task::Dynamics(Dynamics { timestep_fs: bad, ..md })),
             ("friction_per_fs", nvt(Thermostat { friction_per_fs: bad, ..bath(0.0) })),
-            ("time_fs", npt(Barostat { time_fs: bad, ..PISTON })),
+            ("barostat.time_fs", npt(Barostat { time_fs: bad, ..PISTON })),
             ("temperature.period", scheduled(Schedule::Triangle { start: 0.0, peak: 1.0, period: 1 })),
         ];
         if bad != 0.0 {

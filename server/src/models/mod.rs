@@ -29,20 +29,23 @@ pub struct Models {
     pub(crate) outputs: Arc<Budget>,
     /// Those of the simulations that are running, for the same reason.
     pub(crate) simulations: Arc<Budget>,
+    /// Those of large ones, of which one could keep all the small ones out.
+    pub(crate) large_simulations: Arc<Budget>,
     /// Until a device is lost.
     pub(crate) healthy: watch::Sender<bool>,
 }
 
 impl Models {
-    /// None yet, with that many bytes for the requests that will wait, and as many for large outputs and for simulations.
+    /// None yet, with that many bytes for the requests that will wait, and as many for each of the other budgets.
     pub fn new(queue_memory: usize, embeddings: Embeddings) -> Arc<Self> {
-        let [held, outputs, simulations] = [queue_memory; 3].map(Budget::new);
+        let [held, outputs, simulations, large_simulations] = [queue_memory; 4].map(Budget::new);
         Arc::new(Self {
             served: Mutex::default(),
             embeddings: embeddings.into(),
             held,
             outputs,
             simulations,
+            large_simulations,
             healthy: watch::Sender::new(true),
         })
     }

@@ -29,6 +29,9 @@ const LOBBY: usize = 4 << 20;
 /// What a task holds besides its message.
 const TASK: usize = 8 << 10;
 
+/// A simulation is large if fewer than so many would fill a budget.
+const LARGE: usize = 16;
+
 /// What the simulations of one stream share.
 struct Session {
     models: Arc<Models>,
@@ -137,7 +140,9 @@ impl Session {
             let run = Run::new(&self, id, message)?;
             let room = async {
                 let _turn = self.turn.lock().await;
-                self.models.simulations.take(self.caller.party, run.bytes()).await
+                let Models { simulations, large_simulations, .. } = &*self.models;
+                let budget = if run.bytes() > simulations.capacity() / LARGE { large_simulations } else { simulations };
+                budget.take(self.caller.party, run.bytes()).await
             };
             share = Some(self.halt.run_until_cancelled(room).await.ok_or(RequestError::Stopping)?);
             seat = None;

@@ -39,8 +39,8 @@ pub(super) struct Run<'a> {
     frame_interval: u64,
     checkpoint_interval: u64,
     last_checkpoint: bool,
-    /// What a request to resume has room for.
-    checkpoint_limit: usize,
+    /// The most that a checkpoint takes, if a request to resume has room for that.
+    checkpoint_bytes: Option<usize>,
 }
 
 impl<'a> Run<'a> {
@@ -74,14 +74,14 @@ impl<'a> Run<'a> {
             frame_interval,
             checkpoint_interval,
             last_checkpoint,
-            checkpoint_limit,
+            checkpoint_bytes: (bytes <= limit).then_some(bytes),
         })
     }
 
     /// The most that it holds while it runs.
     pub fn bytes(&self) -> usize {
         let atoms = self.simulation().structure().atoms();
-        self.task.bytes(atoms) + self.task.checkpoint_bytes(atoms) + COPIES * bytes(&self.request)
+        self.task.bytes(atoms) + self.checkpoint_bytes.unwrap_or(0) + COPIES * bytes(&self.request)
     }
 
     /// An error is a refusal or an interruption. What goes wrong with the system itself is a result.
@@ -168,8 +168,8 @@ impl<'a> Run<'a> {
     }
 
     async fn send_checkpoint(&mut self, frame: &Frame) {
-        let state = self.with_simulation(|simulation| simulation.checkpoint()).await;
-        if let Some(response) = frame.response.as_ref().filter(|_| state.len() <= self.checkpoint_limit) {
+        if let Some(response) = frame.response.as_ref().filter(|_| self.checkpoint_bytes.is_some()) {
+            let state = self.with_simulation(|simulation| simulation.checkpoint()).await;
             let checkpoint = Checkpoint {
                 step: frame.step,
                 state,

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from .._errors import Error, InvalidRequestError
+from .._errors import Error, InvalidRequestError, ModelChangedError
 from .._frames import Checkpoint, Frame, SimulationResult
 from .._job import Job, fixed
 from .._runner import Runner
@@ -112,6 +112,8 @@ class _Campaign:
         elif isinstance(event, Checkpoint):
             self._ledger.keep_checkpoint(job.index, event)
             self._changed()
+        elif isinstance(event, ModelChangedError):
+            raise event
         else:
             self._end_stage(job, job.failed(event) if isinstance(event, Error) else event)
             self._changed()
