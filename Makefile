@@ -11,6 +11,7 @@ demo: install
 # The tests compile the kernels with NVRTC.
 test lint: EXTRAS := [cuda]
 test-heavy: EXTRAS := [ray]
+bench: EXTRAS := [strain]
 
 # Built together with the rest, burn's back ends would change the features of CubeCL, which would be compiled again.
 test: install .venv/dev-installed
