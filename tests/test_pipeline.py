@@ -217,3 +217,36 @@ def test_without_ray_its_module_names_the_extra():
         "pip install 'mlipd[ray]'"
         in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
     )
+
+
+def still(client):
+    return mlipd.Pipeline([mlipd.Stage(mlipd.Relax(fmax=1e9), client)])
+
+
+@pytest.mark.parametrize(("ending", "between"), [("sdf", ""), ("xyz", "\n"), ("extxyz", " \n\n")])
+def test_every_structure_of_a_file_is_read(tiny, tmp_path, ending, between):
+    ase.io.write(source := tmp_path / f"in.{ending}", water())
+    source.write_text(between.join([text := source.read_text()] * 3) + "\n")
+    assert still(tiny).run(source, tmp_path / "out.xyz").finished == 3
+    source.write_text(text + text[:-30].rpartition("H")[0])
+    with pytest.raises(ValueError, match="cannot read structure 1"):
+        still(tiny).run(source, tmp_path / "cut.xyz")
+
+
+def test_those_under_way_finish_before_the_source_s_error_is_raised(tiny, tmp_path):
+    stage = mlipd.Stage(mlipd.MD(steps=200, temperature=10, timestep_fs=0.1), tiny)
+    with pytest.raises(ZeroDivisionError):
+        mlipd.Pipeline([stage]).run((water(info={"share": 1 / n}) for n in [2, 1, 0]), tmp_path / "out.xyz")
+    assert len(ase.io.read(tmp_path / "out.xyz", ":")) == 2
+
+
+@pytest.mark.parametrize("info", [{"rings": [[0, 1, 2], [0, 1]]}, {"Lattice": "fcc"}, {"virial": 1.5}, {"none": None}])
+def test_no_label_makes_extended_xyz_unreadable(tiny, tmp_path, info):
+    with pytest.warns(UserWarning, match=f"cannot hold '{next(iter(info))}'"):
+        still(tiny).run([water(info={**info, "kept": 3})], tmp_path / "out.xyz")
+    assert ase.io.read(tmp_path / "out.xyz").info["kept"] == 3
+
+
+def test_occupancies_come_back_from_a_database(tiny, tmp_path):
+    still(tiny).run([water(info=(info := {"occupancy": {"0": {"O": 1.0}}}))], tmp_path / "out.db")
+    assert read(tmp_path / "out.db")[0].info["occupancy"] == info["occupancy"]

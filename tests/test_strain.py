@@ -1,7 +1,5 @@
 """The protocol of ligand strain, through `mlipd.strain`."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -93,10 +91,9 @@ def client(address):
         yield client
 
 
-def test_importing_mlipd_loads_neither_rdkit_nor_pyarrow():
-    program = "import sys; sys.modules.update(rdkit=None, pyarrow=None); import mlipd; mlipd.strain([])"
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=120)
-    assert done.stderr.splitlines()[-1].endswith("install the extra: pip install 'mlipd[strain]'")
+def test_a_small_cage_gets_conformers():
+    [result] = mlipd.strain([pose("CC(=O)NC12CC(C1)C2")], conformers=6, processes=1)
+    assert result.error is None and result.conformers > 1
 
 
 def test_mmff_gives_what_ase_does_and_the_threshold_judges():

@@ -97,6 +97,11 @@ def test_an_sdf_can_replace_its_input(poses):
     assert "<mlipd_error>\nRDKit cannot read it" in poses.read_text(encoding="utf-8")
 
 
+def test_an_sdf_with_a_malformed_record_is_not_replaced(tmp_path):
+    (path := tmp_path / "joined.sdf").write_text(text := sdf(BUTANE, BUTANE, BUTANE).replace("$$$$\n", "", 1))
+    assert "name another output" in run("strain", path, "-o", path, *QUICK).stderr and path.read_text() == text
+
+
 def test_parquet_to_sdf_with_values_that_would_end_a_record(tmp_path):
     molecules = [b"rubbish", BUTANE.ToBinary()]
     content = parquet(id=[5, 6], mol_bytes=molecules, note=["a\n\n$$$$\nb"] * 2, scores=[None, [1.5, 2]])

@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ase import Atoms
+
 from .._errors import Error, InvalidRequestError, ModelChangedError
 from .._frames import Checkpoint, Frame, SimulationResult
 from .._job import Job, fixed
@@ -43,6 +45,7 @@ class _Campaign:
         self._stage_of: dict[Job, int] = {}
         self._atoms = 0
         self._due = math.inf
+        self._source_error: Exception | None = None
         self._reported = ledger.summary()
 
     def run(self, source: Source, max_atoms: int) -> CampaignSummary:
@@ -54,16 +57,25 @@ class _Campaign:
             while self._stage_of and self._atoms + _weight(job) > max_atoms:
                 self._advance()
             self._submit(job, system.stage)
-            # A slow source must not hold up those that it has given.
+            # Those under way move on between two structures of a slow source.
             while self._runner.wait(0):
                 self._advance()
         while self._stage_of:
             self._advance()
         self._save()
+        if self._source_error:
+            raise self._source_error
         return self._reported
 
+    def _until_error(self, source: Source) -> Iterator[Atoms]:
+        """The error waits for those under way, or a source that always fails would let none finish."""
+        try:
+            yield from source
+        except Exception as error:
+            self._source_error = error
+
     def _take(self, source: Source) -> Iterator[System]:
-        for given in source:
+        for given in self._until_error(source):
             number, atoms = source.taken - 1, structures.storable(given)
             self._ledger.note_taken(source)
             self._changed()

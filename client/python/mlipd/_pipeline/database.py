@@ -56,6 +56,9 @@ def read(path: Path) -> Iterator[Atoms]:
             if isinstance(data.get("mlipd_arrays"), dict):
                 atoms.arrays.update(data.pop("mlipd_arrays"))
             atoms.info.update({**data, **row.key_value_pairs})
+            # ASE's JSON turns these keys into numbers, and its CIF writer needs them as text.
+            if isinstance(sites := atoms.info.get("occupancy"), dict):
+                atoms.info["occupancy"] = {str(kind): shares for kind, shares in sites.items()}
             yield atoms
 
 

@@ -6,12 +6,11 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from . import database
+from . import reading
 
 
 class Source:
@@ -46,7 +45,4 @@ def _iterate(structures: Iterable[Atoms] | Atoms | str | os.PathLike[str]) -> It
         return iter([structures])
     if not isinstance(structures, str | os.PathLike):
         return iter(structures)
-    path = Path(structures)
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}; the source is one file, or an iterable of ase.Atoms")
-    return database.read(path) if path.suffix == ".db" else iter(ase.io.iread(path, do_not_split_by_at_sign=True))
+    return reading.read(Path(structures))

@@ -30,8 +30,7 @@ def record(atoms: Atoms) -> str:
     for name, value in atoms.info.items():
         if isinstance(value, str):
             value = copy.info[name] = " ".join(value.replace("\\", "\\\\").split())
-        is_empty = value.size == 0 if isinstance(value, np.ndarray) else value == ""
-        if is_empty or not re.fullmatch(r"[\S ]+", name):
+        if not _is_key(name, value):
             _drop(copy.info, name)
     copy.calc = atoms.calc
     ase.io.extxyz.write_extxyz(text, copy)
@@ -63,7 +62,22 @@ def _seal(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest() if content else ""
 
 
+def _is_key(name: str, value: Any) -> bool:
+    is_empty = value.size == 0 if isinstance(value, np.ndarray) else value in ("", None)
+    if is_empty or name.lower() in ("lattice", "properties", "pbc") or not re.fullmatch(r"[\S ]+", name):
+        return False
+    if name.startswith("mlipd_"):
+        return True
+    try:
+        line = ase.io.extxyz.key_val_dict_to_str({name: value, "mlipd_next": 1})
+        return bool(ase.io.extxyz.key_val_str_to_dict(line).keys() == {name, "mlipd_next"})
+    except (ValueError, TypeError, AttributeError):
+        return False
+
+
 def _is_column(name: str, array: NDArray[Any]) -> bool:
+    if name in ("species", "pos", "Z"):
+        return False
     if array.ndim > 2 or 0 in array.shape[1:] or not re.fullmatch(r"[^\s:=\"']+", name):
         return False
     if array.dtype.kind in "OU":

@@ -153,6 +153,8 @@ def _run(arguments: argparse.Namespace, settings: Settings, terms: tuple[D3, ...
     if arguments.output:
         check_writable(arguments.output)
     poses = reading.open_poses(arguments.poses)
+    if poses.fault and arguments.output and arguments.output.exists() and arguments.output.samefile(arguments.poses):
+        raise ValueError(f"{poses.fault}, so replacing {arguments.poses} could lose some of it; name another output")
     tally = _Tally(poses.count, sys.stderr.isatty() and bool(arguments.output or not sys.stdout.isatty()))
     with contextlib.ExitStack() as stack:
         served = _served(arguments, terms, stack)

@@ -194,7 +194,8 @@ def _conformers(molecule: Chem.Mol, settings: Settings) -> list[Positions]:
     parameters, copy = rdDistGeom.ETKDGv3(), Chem.Mol(molecule)
     parameters.randomSeed, parameters.pruneRmsThresh = _FIRST_SEED + int(settings.seed), 0.1
     parameters.maxIterations = 10
-    for parameters.useRandomCoords in [False, True]:
+    # ETKDG cannot meet the tags on the bridgeheads of small cages. `Topology` discards what comes out inverted.
+    for parameters.useRandomCoords, parameters.enforceChirality in [(False, True), (True, True), (False, False)]:
         if len(rdDistGeom.EmbedMultipleConfs(copy, int(settings.conformers), parameters)):
             return [conformer.GetPositions() for conformer in copy.GetConformers()]
     raise ValueError("RDKit could generate no conformer with its bonds and the stereochemistry of its coordinates")

@@ -72,7 +72,7 @@ def is_binary(kind: pa.DataType) -> bool:
 
 class ParquetFile:
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self.fault = path, None
         with self._open() as file:
             self.schema, self.count = file.schema_arrow, file.metadata.num_rows
         if self.schema.names.count(MOLECULE) != 1 or not is_binary(self.schema.field(MOLECULE).type):
@@ -105,9 +105,12 @@ class SdfFile:
     def __init__(self, path: Path) -> None:
         self._path, self.count = path, 0
         names: dict[str, None] = {}
+        self.fault: str | None = None
+        """The first that keeps a record from being written as it is."""
         any_whole = False
         for pose, data in self._entries():
             names |= dict.fromkeys(data)
+            self.fault = self.fault or pose.error
             self.count, any_whole = self.count + 1, any_whole or not pose.error
         if self.count and not any_whole:
             raise ValueError(f"{path} is neither SDF nor Parquet: {pose.error}")
