@@ -1,5 +1,7 @@
 """Energies, forces and stresses from an mlipd server, in eV and Å."""
 
+from ._async import AsyncClient
+from ._batcher import InferenceBatcher
 from ._calculator import RemoteCalculator
 from ._client import Client
 from ._errors import (
@@ -24,6 +26,7 @@ __all__ = [
     "D3",
     "EMLE",
     "MD",
+    "AsyncClient",
     "AuthenticationError",
     "CampaignError",
     "CampaignSummary",
@@ -33,6 +36,7 @@ __all__ = [
     "Error",
     "Frame",
     "Graph",
+    "InferenceBatcher",
     "InvalidRequestError",
     "LimitError",
     "LinearSchedule",

@@ -25,6 +25,12 @@ def targets(address: str) -> list[Target]:
     return [_target(entry, tls) for entry in entries]
 
 
+def is_address(text: str) -> bool:
+    """As opposed to a model's source. One that only begins like an address is a wrong address."""
+    first = text.split(",")[0].strip()
+    return first.startswith(("unix:", "tls://", "dns://")) or bool(_TCP.fullmatch(first))
+
+
 def _target(entry: str, tls: bool) -> Target:
     if entry.startswith("unix:") and entry != "unix:":
         return Target(entry, quote(entry, safe=":/"), tls=False)

@@ -1,10 +1,11 @@
 """The ASE calculator."""
 
 import copy
+import warnings
 import weakref
 from collections.abc import Iterable, Sequence
 from collections.abc import Set as AbstractSet
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
 from ._field import PointCharges
 from ._messages import STATE_KEYS, names, request, state
-from ._results import Graph, Prediction
+from ._results import Graph, ModelCard, Prediction
 from ._retries import PATIENCE
 from ._snapshot import Snapshot
 from ._terms import EMLE, Term, listed
@@ -43,12 +44,23 @@ _LARGE = {"hessian", "graph", "embeddings", "embeddings_sum", "invariants", "inv
 """Outputs that are too large to keep in `results` unasked."""
 
 
+@dataclass(frozen=True)
+class PredictUnit:
+    """A server, and perhaps one of its models."""
+
+    client: Client
+    model: str | None = None
+
+
 class RemoteCalculator(Calculator):
     """An ASE calculator that asks the servers at `address`. One call gives energies, forces and stress.
 
     `model` may be left out if the server has one, and `head` if the model has one. `terms` are added to the
     model, or stand alone with the model "none". All three can be changed later, as attributes or with `set`.
     `outputs` names more that every call is to put in `results`. The other arguments are as for `Client`.
+
+    In place of an address it takes a `Client`, or an `InferenceBatcher`'s `batch_predict_unit`. `task_name` is a head
+    in any letter case, which a model without a choice of heads does without.
 
     `results["terms"]` has the energy of the model and of each term, and "term_forces" and "term_stress" the rest.
 
@@ -61,10 +73,11 @@ class RemoteCalculator(Calculator):
 
     def __init__(
         self,
-        address: str = "127.0.0.1:50051",
+        address: str | Client | PredictUnit = "127.0.0.1:50051",
         model: str | None = None,
         head: str | None = None,
         *,
+        task_name: str | None = None,
         terms: Iterable[Term] = (),
         outputs: Iterable[str] = (),
         timeout: float | None = None,
@@ -74,7 +87,17 @@ class RemoteCalculator(Calculator):
         cert: File | None = None,
         key: File | None = None,
     ) -> None:
-        self._client = Client(address, timeout=timeout, patience=patience, token=token, ca=ca, cert=cert, key=key)
+        if isinstance(address, PredictUnit):
+            model = address.model if model is None else model
+            address = address.client
+        if not isinstance(address, Client):
+            address = Client(address, timeout=timeout, patience=patience, token=token, ca=ca, cert=cert, key=key)
+        elif (timeout, patience, token, ca, cert, key) != (None, PATIENCE, None, None, None, None):
+            raise ValueError("a client has its own timeout, patience and credentials; give these when you make it")
+        if not (head is None or task_name is None):
+            raise ValueError("give head or task_name, not both")
+        self._client, self._task_name = address, task_name
+        self._task_heads: dict[str | None, str | None] = {}
         self._pin: Pin | None = None
         self._pinned_as = model
         self._atoms: Atoms | Snapshot | None = None
@@ -228,15 +251,26 @@ class RemoteCalculator(Calculator):
         return chosen
 
     def _lacks(self, outputs: AbstractSet[str]) -> bool:
-        cards = self._client.models() if outputs else []
-        return any(not outputs <= {*card.outputs} for card in cards if card.name == self.model or len(cards) == 1)
+        card = self._card() if outputs else None
+        return card is not None and not outputs <= {*card.outputs}
+
+    def _head(self) -> str | None:
+        if self.head is not None or self._task_name is None:
+            return self.head
+        if self.model not in self._task_heads:
+            self._task_heads[self.model] = _head_for(self._task_name, self._card())
+        return self._task_heads[self.model]
+
+    def _card(self) -> ModelCard | None:
+        cards = self._client.models()
+        return next((card for card in cards if card.name == self.model or len(cards) == 1), None)
 
     def _predict(
         self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any
     ) -> Prediction:
         same = self._pin is not None and self.model in (self._pinned_as, self._pin.name)
         around: dict[str, Any] = {"terms": self.terms, "point_charges": self._field._arrays() if self._field else None}
-        message = partial(request, atoms, self.model, self.head, names(outputs), vectors, **graph, **around)
+        message = partial(request, atoms, self.model, self._head(), names(outputs), vectors, **graph, **around)
         evaluation = Evaluation([message], self._pin if same else None)
         self._client._complete(evaluation)
         try:
@@ -261,6 +295,18 @@ class RemoteCalculator(Calculator):
 
     def _get_name(self) -> str:
         return "mlipd"
+
+
+def _head_for(task_name: str, card: ModelCard | None) -> str | None:
+    """The server refuses a name that is none of several heads, and lists them."""
+    heads = card.heads if card else ()
+    if task_name in heads:
+        return task_name
+    if alike := [head for head in heads if head.lower() == task_name.lower()]:
+        return alike[0]
+    if len(heads) == 1 and heads[0].lower() != "default":
+        warnings.warn(f"task_name {task_name!r} has no effect: the model's only head is {heads[0]!r}", stacklevel=1)
+    return task_name if len(heads) > 1 else None
 
 
 def _results(prediction: Prediction) -> dict[str, Any]:

@@ -1,29 +1,30 @@
 """Evaluating and simulating structures on servers."""
 
+import operator
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, overload
 
 import grpc
 from ase import Atoms
 from numpy.typing import ArrayLike
 
-from . import _addresses, _failures, _local, _messages
+from . import _addresses, _failures, _lazy, _local, _messages
 from ._connection import Channel, Connection
 from ._credentials import Credentials, File
 from ._errors import Error, UnavailableError
 from ._evaluation import Evaluation
 from ._failures import Cause, Setback
 from ._frames import SimulationResult
+from ._requests import makers
 from ._results import ModelCard, Prediction
 from ._retries import PATIENCE, Retries
 from ._simulate import settings, simulate
 from ._tasks import MD, Relax
-from ._terms import Term, listed
+from ._terms import Term
 
 
 class Client:
@@ -121,22 +122,64 @@ class Client:
         `outputs` names more that is wanted, from the model's card. `hessian_vectors` has one or more vectors for each
         structure, and asks for "hessian_products". `graph_cutoff` or `max_neighbours` asks for "graph".
         """
-        shared: dict[str, Any] = {
-            "graph_cutoff": graph_cutoff,
-            "max_neighbours": max_neighbours,
-            "terms": listed(terms),
-        }
-        request = partial(_messages.request, model=model, head=head, outputs=_messages.names(outputs), **shared)
-        requests: Iterable[Callable[..., Any]] = (partial(request, atoms) for atoms in structures)
-        for name, given in [("hessian_vectors", hessian_vectors), ("point_charges", point_charges)]:
-            if given is not None:
-                requests, entries = list(requests), list(given)
-                if len(entries) != len(requests):
-                    raise ValueError(f"{name} has {len(entries)} entries, for {len(requests)} structures")
-                requests = [partial(each, **{name: own}) for each, own in zip(requests, entries, strict=True)]
+        requests = makers(
+            structures,
+            model,
+            head,
+            terms=terms,
+            point_charges=point_charges,
+            outputs=outputs,
+            hessian_vectors=hessian_vectors,
+            graph_cutoff=graph_cutoff,
+            max_neighbours=max_neighbours,
+        )
         evaluation = Evaluation(requests, stop_at_error=not return_exceptions)
         self._complete(evaluation)
         return evaluation.results() if return_exceptions else evaluation.predictions()
+
+    @overload
+    def ievaluate(
+        self,
+        structures: Iterable[Atoms],
+        model: str | None = None,
+        head: str | None = None,
+        *,
+        terms: Iterable[Term] = (),
+        outputs: Iterable[str] = (),
+        progress: bool = False,
+        return_exceptions: Literal[False] = False,
+    ) -> Iterator[Prediction]: ...
+
+    @overload
+    def ievaluate(
+        self,
+        structures: Iterable[Atoms],
+        model: str | None = None,
+        head: str | None = None,
+        *,
+        terms: Iterable[Term] = (),
+        outputs: Iterable[str] = (),
+        progress: bool = False,
+        return_exceptions: bool,
+    ) -> Iterator[Prediction | Error]: ...
+
+    def ievaluate(
+        self,
+        structures: Iterable[Atoms],
+        model: str | None = None,
+        head: str | None = None,
+        *,
+        terms: Iterable[Term] = (),
+        outputs: Iterable[str] = (),
+        progress: bool = False,
+        return_exceptions: bool = False,
+    ) -> Iterator[Prediction | Error]:
+        """As `evaluate`, but it reads the structures as needed and yields the results in order, in constant memory.
+
+        `progress` shows a bar. With `return_exceptions` it still raises once no server can answer.
+        """
+        requests = makers(structures, model, head, terms=terms, outputs=outputs)
+        return _lazy.evaluate(self, requests, return_exceptions, progress, operator.length_hint(structures) or None)
 
     @overload
     def relax(
@@ -231,9 +274,9 @@ class Client:
             connection = self._connection = Connection(self._targets, self._credentials)
         return connection, retries
 
-    def _complete(self, evaluation: Evaluation) -> None:
+    def _complete(self, evaluation: Evaluation, begun: tuple[Connection, Retries] | None = None) -> None:
         """Gives each structure a prediction or an error."""
-        connection, retries = self._begin()
+        connection, retries = begun or self._begin()
         while not evaluation.finished():
             channel, before = connection.pick(retries.deadline), len(evaluation.unanswered)
             setback = evaluation.advance(channel, self._options(channel, retries))

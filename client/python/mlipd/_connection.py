@@ -17,6 +17,7 @@ from ._errors import AuthenticationError
 from ._failures import Cause, Setback
 from ._messages import ListModelsRequest, message_class
 
+PICK_PAUSE = 0.002
 _CONNECT_SECONDS = 5
 _PROBE_INTERVAL = 1.0
 _REOPEN_INTERVAL = 10.0
@@ -96,17 +97,26 @@ class Connection:
 
     def pick(self, deadline: float) -> Channel:
         """The next channel that is known to answer. If none does, each in turn, for a call to find out why."""
+        self.probe()
+        while not (channel := self.try_pick(deadline)):
+            time.sleep(PICK_PAUSE)
+        return channel
+
+    def probe(self) -> None:
+        """Begins to find out which channels answer, if there is a choice."""
+        for channel in self._channels if len(self._channels) > 1 else ():
+            channel.probe()
+
+    def try_pick(self, deadline: float) -> Channel | None:
+        """As `pick`, but None while that would wait for the probes."""
         if len(self._channels) == 1:
             return self._channels[0]
-        for channel in self._channels:
-            channel.probe()
-        while True:
-            waiting = sum(channel.probing() for channel in self._channels)
-            trusted = [channel for channel in self._channels if channel.trusted]
-            if trusted or not waiting or time.monotonic() >= deadline:
-                choice = trusted or self._channels
-                return choice[next(self._turns) % len(choice)]
-            time.sleep(0.002)
+        waiting = sum(channel.probing() for channel in self._channels)
+        trusted = [channel for channel in self._channels if channel.trusted]
+        if waiting and not trusted and time.monotonic() < deadline:
+            return None
+        choice = trusted or self._channels
+        return choice[next(self._turns) % len(choice)]
 
     def report(self, channel: Channel, setback: Setback) -> None:
         """Takes note that a call on `channel` has failed."""

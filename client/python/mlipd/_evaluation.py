@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import grpc
@@ -64,12 +65,22 @@ class Evaluation:
         """The server's warnings, in order."""
         self._predictions: dict[int, Prediction] = {}
         self._errors: dict[int, Error] = {}
-        for index, make in enumerate(requests):
-            try:
-                self.unanswered[index] = make()
-            except InvalidRequestError as error:
-                self._errors[index] = error
-        self._count = len(self.unanswered) + len(self._errors)
+        self.count = 0
+        self.abandoned: Error | None = None
+        """What has ended all that were unanswered."""
+        for make in requests:
+            self.add(make)
+
+    def add(self, make: Callable[[], Any]) -> int:
+        """Gives the request's size."""
+        size = 0
+        try:
+            request = self.unanswered[self.count] = make()
+            size = _size(request)
+        except InvalidRequestError as error:
+            self._errors[self.count] = error
+        self.count += 1
+        return size
 
     def finished(self) -> bool:
         return not self.unanswered or (self._stop_at_error and bool(self._errors))
@@ -78,28 +89,34 @@ class Evaluation:
         """Makes one call with requests that are unanswered."""
         for index, request in self.unanswered.items():
             if len(self.unanswered) == 1 or _size(request) > self._streamed_atoms:
-                return self._send_one(index, channel, options)
+                return self.settle(index, channel, partial(channel.evaluate, self.request(index), **options))
         return self._stream(channel, options)
 
     def abandon(self, error: Error) -> None:
         """Makes `error` the result of all that is unanswered."""
-        self._errors.update(dict.fromkeys(self.unanswered, error))
-        self.unanswered.clear()
+        if self.unanswered:
+            self._errors.update(dict.fromkeys(self.unanswered, error))
+            self.unanswered.clear()
+            self.abandoned = error
 
     def results(self) -> list[Prediction | Error]:
-        return [self._errors.get(index) or self._predictions[index] for index in range(self._count)]
+        return [self._errors.get(index) or self._predictions[index] for index in range(self.count)]
 
     def predictions(self) -> list[Prediction]:
         """Raises the first error, if there was one."""
         for index, error in self._errors.items():
-            raise type(error)(f"structure {index}: {error}") if self._count > 1 else error
-        return [self._predictions[index] for index in range(self._count)]
+            raise type(error)(f"structure {index}: {error}") if self.count > 1 else error
+        return [self._predictions[index] for index in range(self.count)]
 
-    def _send_one(self, index: int, channel: Channel, options: dict[str, Any]) -> Setback | None:
-        request = self.unanswered[index]
-        self._bind(request)
+    def request(self, index: int) -> Any:
+        """For a call of its own."""
+        self._bind(self.unanswered[index])
+        return self.unanswered[index]
+
+    def settle(self, index: int, channel: Channel, outcome: Callable[[], Any]) -> Setback | None:
+        """Takes the response of that call, or the error that `outcome` raises."""
         try:
-            response = channel.evaluate(request, **options)
+            response = outcome()
         except grpc.RpcError as error:
             return self._reject(index, _failures.of_call(error, channel.target))
         return self._accept(index, response)

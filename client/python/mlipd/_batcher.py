@@ -1,0 +1,72 @@
+"""Many ASE simulations at once, under the names that fairchem's users know."""
+
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import Any, Literal
+
+from . import _addresses
+from ._calculator import PredictUnit
+from ._client import Client
+from ._local import local_server
+
+Source = str | os.PathLike[str]
+
+
+class InferenceBatcher:
+    """An executor for simulations, and the server whose batches they share.
+
+    `address_or_model` is an address or a `Client`, and then `model` may name one of that server's. Anything else is a
+    source for `local_server`, which gets `server_options` and runs until `shutdown` or the end of a `with` block.
+
+    `max_workers` simulations run at once, in threads or in processes. `concurrency_backend_options` go to the
+    executor, and may have `max_workers` too.
+    """
+
+    executor: Executor
+    """Its `map` and `submit` run the simulations."""
+    batch_predict_unit: PredictUnit
+    """What each gives to its own `RemoteCalculator`, in place of an address. It can be pickled."""
+
+    def __init__(
+        self,
+        address_or_model: Client | Source | Sequence[Source] = "7net-0",
+        max_workers: int = 32,
+        *,
+        model: str | None = None,
+        concurrency_backend: Literal["threads", "processes"] = "threads",
+        concurrency_backend_options: Mapping[str, Any] | None = None,
+        server_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        kinds = {"threads": ThreadPoolExecutor, "processes": ProcessPoolExecutor}
+        if concurrency_backend not in kinds:
+            raise ValueError(f"concurrency_backend must be threads or processes, not {concurrency_backend!r:.100}")
+        where = address_or_model
+        if isinstance(where, str) and _addresses.is_address(where):
+            where = Client(where)
+        if isinstance(where, Client) and server_options:
+            raise ValueError("server_options are for a server that is started here, and an address was given")
+        if not isinstance(where, Client) and model is not None:
+            raise ValueError(f"model names one of a running server's, and {where!r:.100} is no address")
+        self.executor = kinds[concurrency_backend](
+            **{"max_workers": max_workers, **(concurrency_backend_options or {})}
+        )
+        self._server = None
+        if not isinstance(where, Client):
+            self._server = local_server(where, **(server_options or {}))
+            where = Client(self._server.address)
+        self.batch_predict_unit = PredictUnit(where, model)
+
+    def shutdown(self, wait: bool = True) -> None:
+        """Stops the executor, and then any server of its own. Without `wait`, what has not begun is dropped."""
+        try:
+            self.executor.shutdown(wait, cancel_futures=not wait)
+        finally:
+            if self._server:
+                self._server.close()
+
+    def __enter__(self) -> "InferenceBatcher":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.shutdown(wait=kind is None)

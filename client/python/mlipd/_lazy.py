@@ -1,0 +1,96 @@
+"""Evaluating any number of structures in constant memory: one part is on the server while the next is read."""
+
+import atexit
+import contextlib
+import copy
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+from typing import TYPE_CHECKING
+
+from ._errors import Error
+from ._evaluation import Evaluation
+from ._requests import Maker
+from ._results import Prediction
+
+if TYPE_CHECKING:
+    from ._client import Client
+
+# A part ends at either. Parts begin with one structure and double, so that the first results come at once.
+_STRUCTURES = 1024
+_ATOMS = 20_000
+
+
+def evaluate(
+    client: "Client", requests: Iterable[Maker], return_exceptions: bool, progress: bool, total: int | None
+) -> Iterator[Prediction | Error]:
+    from tqdm.auto import tqdm
+
+    with _copied(client) as own, tqdm(total=total, unit=" structures", disable=not progress) as bar:
+        for index, result in enumerate(_results(own, iter(requests))):
+            if isinstance(result, Error) and not return_exceptions:
+                raise type(result)(f"structure {index}: {result}")
+            bar.update()
+            yield result
+
+
+@contextlib.contextmanager
+def _copied(client: "Client") -> Iterator["Client"]:
+    """Closing it ends the call that is under way, and no other."""
+    with copy.copy(client) as own:
+        # Closing waits for that call's thread, which runs no more once the interpreter collects its last generators.
+        atexit.register(own.close)
+        try:
+            yield own
+        finally:
+            atexit.unregister(own.close)
+
+
+def _results(client: "Client", requests: Iterator[Maker]) -> Iterator[Prediction | Error]:
+    part, size = Evaluation([], stop_at_error=False), 1
+    running = _begin(client, part)
+    while True:
+        following, fault = _read(requests, size)
+        running.result()
+        if part.abandoned:
+            # Each later part would wait as long again.
+            yield from part.results()
+            raise part.abandoned
+        following.pin = part.pin
+        running = _begin(client, following)
+        yield from part.results()
+        part, size = following, min(2 * size, _STRUCTURES)
+        if fault or not part.count:
+            break
+    running.result()
+    yield from part.results()
+    if fault:
+        raise fault
+
+
+def _read(requests: Iterator[Maker], size: int) -> tuple[Evaluation, Exception | None]:
+    """An error of the source is for after the results of what it has given."""
+    part, atoms = Evaluation([], stop_at_error=False), 0
+    try:
+        while part.count < size and atoms < _ATOMS and (make := next(requests, None)):
+            atoms += part.add(make)
+    except Exception as fault:
+        return part, fault
+    return part, None
+
+
+def _begin(client: "Client", part: Evaluation) -> Future[None]:
+    """An executor's threads would hold up the interpreter's exit."""
+    done: Future[None] = Future()
+    begun = client._begin()
+
+    def work() -> None:
+        try:
+            client._complete(part, begun)
+        except BaseException as error:
+            done.set_exception(error)
+        else:
+            done.set_result(None)
+
+    threading.Thread(target=work, name="mlipd evaluations", daemon=True).start()
+    return done
