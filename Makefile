@@ -24,9 +24,10 @@ test-adapters: install .venv/dev-installed
 	$(BIN)/python -m pip install --quiet --group bench
 	$(BIN)/python -m pytest tests/adapters/check_packages.py --capture=no $(ARGS)
 
-# Whole campaigns, on real models and on a local Ray cluster. They read ../shared.
+# Whole campaigns on real models and on a local Ray cluster, and the slowest models on the GPU. They read ../shared.
 test-heavy: install .venv/dev-installed
 	$(BIN)/python -m pytest $(wildcard tests/heavy/check_*.py) --capture=no $(ARGS)
+	$(BIN)/python -m pytest -m heavy --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 
 lint-rust:
 	cargo fmt --all --check

@@ -7,6 +7,9 @@ from running import GPU, Servers
 # So that the tests mean the same on a machine with a GPU.
 os.environ["MLIPD_DEVICE"] = "cpu"
 
+# Mesa takes minutes to compile or to run each of these. Smaller models have the same operations.
+SLOW_ON_THE_GPU = {"7net-l3i5", "7net-mf-0", "sevennet-both-parities", "sevennet-mf-ompa-like"}
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -19,13 +22,14 @@ def pytest_collection_modifyitems(items):
         model = parameters(item).get("model")
         return MODELS.index(model) if model in MODELS else -1
 
-    def runs(item):
-        engine = parameters(item).get("engine", parameters(item).get("subject"))
-        return not (engine == GPU and place(item) >= 0 and MODELS[place(item)].cpu_only)
+    def on_gpu(item):
+        return place(item) >= 0 and parameters(item).get("engine", parameters(item).get("subject")) == GPU
 
-    items[:] = filter(runs, items)
+    items[:] = [item for item in items if not (on_gpu(item) and MODELS[place(item)].cpu_only)]
     items.sort(key=place)
     for item in items:
+        if on_gpu(item) and MODELS[place(item)].name in SLOW_ON_THE_GPU:
+            item.add_marker(pytest.mark.heavy)
         item.add_marker(pytest.mark.xdist_group(item.path.stem if place(item) < 0 else f"model-{place(item)}"))
 
 
