@@ -2,6 +2,8 @@
 
 import argparse
 import os
+from collections.abc import Callable
+from functools import partial
 
 from . import models, peers, report, scaling, service, simulations, strain, terms
 
@@ -38,15 +40,16 @@ def main() -> None:
     choice.add_argument("--simulations", action="store_true", help="relaxations on the server, and ligand strain")
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
+    write: Callable[[list[report.Result]], None]
     names, write = BENCHMARKS.keys(), report.write
     if arguments.service:
         names, write = SERVICE.keys(), report.write_service
     elif arguments.models:
-        names, write = MODELS.keys(), report.write_models
+        names, write = MODELS.keys(), partial(report.write_table, "models")
     elif arguments.terms:
         names, write = TERMS.keys(), report.write_terms
     elif arguments.simulations:
-        names, write = SIMULATIONS.keys(), report.write_simulations
+        names, write = SIMULATIONS.keys(), partial(report.write_table, "simulations")
     os.environ["MLIPD_DEVICE"] = "cpu"
     results: list[report.Result] = []
     for name in arguments.only or names:

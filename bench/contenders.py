@@ -20,6 +20,7 @@ import mlipd
 from .environments import HERE, REQUIREMENTS, WORK, python, variables
 
 ROUNDS = 7
+MLIPD = f"{sysconfig.get_path('scripts')}/mlipd"
 
 Answer = dict[str, Any]
 """`seconds` for each call, and what the last call gave."""
@@ -102,7 +103,7 @@ def check_agreement(ours: Answer, theirs: Answer) -> None:
 def clients(server: mlipd.LocalServer, frames: Path, count: int, seconds: float) -> Answer:
     """The report of `mlipd bench` on a server."""
     options = [f"--server={server.address}", f"--clients={count}", f"--seconds={seconds}", "--json"]
-    command = [f"{sysconfig.get_path('scripts')}/mlipd", "bench", str(frames), *options]
+    command = [MLIPD, "bench", str(frames), *options]
     report: Answer = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
     return report
 

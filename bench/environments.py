@@ -7,6 +7,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 WORK = HERE / ".work"
+SHARED = HERE.parents[1] / "shared/data"
 
 # mace-torch and sevenn need different versions of e3nn. Neither runs on the newest torch.
 REQUIREMENTS = {

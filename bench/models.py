@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sysconfig
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -10,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from . import structures
-from .contenders import Answer, Worker, alternate
-from .environments import HERE, WORK, python, shape, variables
+from .contenders import MLIPD, Answer, Worker, alternate
+from .environments import SHARED, WORK, python, shape, variables
 from .peers import compare
 from .report import Comparison
 
-ANI = HERE.parents[1] / "shared/data/ani/ani-2x_8x.info"
+ANI = SHARED / "ani/ani-2x_8x.info"
 
 
 def mh_1() -> Iterator[Comparison]:
@@ -49,11 +48,10 @@ def hessian() -> Iterator[Comparison]:
 
 def loading() -> Iterator[Comparison]:
     """The whole command, with the file in the system's cache."""
-    command = f"{sysconfig.get_path('scripts')}/mlipd"
 
     def inspect(source: object) -> Answer:
         start = time.perf_counter()
-        subprocess.run([command, "inspect", str(source)], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run([MLIPD, "inspect", str(source)], check=True, stdout=subprocess.DEVNULL)
         return {"seconds": [time.perf_counter() - start]}
 
     for label, source in [
@@ -61,7 +59,7 @@ def loading() -> Iterator[Comparison]:
         ("MPA-0 shape", shape("mpa-0-shape")),
         ("MH-1 shape", shape("mh-1-shape")),
     ]:
-        subprocess.run([command, "convert", str(source), "-o", path := WORK / "converted.mlipd"], check=True)
+        subprocess.run([MLIPD, "convert", str(source), "-o", path := WORK / "converted.mlipd"], check=True)
         (ours, _), (theirs, _) = alternate([partial(inspect, path), partial(inspect, source)])
         work = f"{label}, `mlipd inspect` of its model file of {path.stat().st_size / 1e6:.0f} MB"
         yield Comparison(work, ours, "Of its checkpoint", theirs, 1, peer=False)

@@ -96,12 +96,8 @@ def write(results: list[Result]) -> None:
     _plot([each for each in comparisons if each.peer][::-1])
 
 
-def write_models(results: list[Result]) -> None:
-    _replace({"models": f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
-
-
-def write_simulations(results: list[Result]) -> None:
-    _replace({"simulations": f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
+def write_table(part: str, results: list[Result]) -> None:
+    _replace({part: f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
 
 
 def write_terms(results: list[Result]) -> None:

@@ -1,7 +1,6 @@
 """Relaxations on the server, beside the engine alone and beside ASE in threads."""
 
 import subprocess
-import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ from ase.optimize import LBFGS
 import mlipd
 
 from . import structures
-from .contenders import Answer, alternate, native
+from .contenders import MLIPD, Answer, alternate, native
 from .environments import WORK
 from .report import Comparison
 from .strain import MODEL
@@ -30,7 +29,7 @@ Ends = list[tuple[float, int]]
 
 
 def _by_command(address: str, path: Path) -> Ends:
-    command = [f"{sysconfig.get_path('scripts')}/mlipd", "relax", str(path), f"--output={WORK}/relaxed.extxyz"]
+    command = [MLIPD, "relax", str(path), f"--output={WORK}/relaxed.extxyz"]
     done = subprocess.run([*command, f"--fmax={FMAX}", f"--server={address}"], check=True, capture_output=True)
     return [(float(row[3]), int(row[2])) for row in map(bytes.split, done.stdout.splitlines()[1:])]
 

@@ -4,7 +4,6 @@ import csv
 import json
 import statistics
 import subprocess
-import sysconfig
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from ase import units
 
-from .environments import HERE, WORK, python, variables
+from .contenders import MLIPD
+from .environments import HERE, SHARED, WORK, python, variables
 from .report import Comparison
 
-SHARED = HERE.parents[1] / "shared/data"
 MODEL = SHARED / "models/mace/ani500k_small_CC.model"
 LIGANDS = SHARED / "structures/kinases.sdf"
 # That of `mlipd strain --seed 0`, so that both sides start from the same conformers.
@@ -38,7 +37,7 @@ def _write_poses() -> Path:
 
 
 def _ours(poses: Path) -> tuple[float, list[float]]:
-    command = [f"{sysconfig.get_path('scripts')}/mlipd", "strain", str(poses), f"--model={MODEL}"]
+    command = [MLIPD, "strain", str(poses), f"--model={MODEL}"]
     start = time.perf_counter()
     table = subprocess.check_output(command, text=True)
     seconds = time.perf_counter() - start

@@ -1,16 +1,13 @@
 """Many ASE simulations at once, under the names that fairchem's users know."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, Literal
 
 from . import _addresses
 from ._calculator import PredictUnit
 from ._client import Client
-from ._local import local_server
-
-Source = str | os.PathLike[str]
+from ._local import Sources, local_server
 
 
 class InferenceBatcher:
@@ -30,7 +27,7 @@ class InferenceBatcher:
 
     def __init__(
         self,
-        address_or_model: Client | Source | Sequence[Source] = "7net-0",
+        address_or_model: Client | Sources = "7net-0",
         max_workers: int = 32,
         *,
         model: str | None = None,

@@ -158,19 +158,23 @@ class Dispatcher:
 
     def _fail(self, stream: Stream, number: int, status: Any) -> Iterator[Error]:
         failure = _failures.of_status(status.code, status.message, stream.channel.target)
-        pin, checkpoint = self._pins.get(self._running[number].job.model), self._running[number].message.checkpoint
-        is_foreign = checkpoint.state and not (pin and pin.after(checkpoint) == pin)
-        if isinstance(failure, Setback) and failure.cause is Cause.OTHER_MODEL and is_foreign:
-            failure = ModelChangedError(failure.reason)
+        if isinstance(failure, Setback) and failure.cause is Cause.OTHER_MODEL:
+            failure = self._blame(self._running[number], failure)
         if isinstance(failure, Setback):
-            lost = pin and failure.cause is Cause.OTHER_MODEL
-            self._requeue(stream, [number], pin.lost(failure.reason) if pin and lost else failure)
+            self._requeue(stream, [number], failure)
         elif isinstance(failure, AuthenticationError) or status.code == grpc.StatusCode.NOT_FOUND.value[0]:
             raise failure
         else:
             del self._running[number]
             self._release(stream, number)
             yield failure
+
+    def _blame(self, running: _Running, setback: Setback) -> Setback | Error:
+        """Either the job's checkpoint is of another model than its fellows', or the replica has lost theirs."""
+        pin, checkpoint = self._pins.get(running.job.model), running.message.checkpoint
+        if checkpoint.state and not (pin and pin.after(checkpoint) == pin):
+            return ModelChangedError(setback.reason)
+        return pin.lost(setback.reason) if pin else setback
 
     def _end_stream(self, stream: Stream, error: grpc.RpcError | None) -> Iterator[tuple[Job, Event]]:
         ended = ServerError("the server ended the stream with simulations unfinished")

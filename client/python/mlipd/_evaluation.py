@@ -71,16 +71,16 @@ class Evaluation:
         for make in requests:
             self.add(make)
 
-    def add(self, make: Callable[[], Any]) -> int:
-        """Gives the request's size."""
-        size = 0
+    def add(self, make: Callable[[], Any]) -> None:
         try:
-            request = self.unanswered[self.count] = make()
-            size = _size(request)
+            self.unanswered[self.count] = make()
         except InvalidRequestError as error:
             self._errors[self.count] = error
         self.count += 1
-        return size
+
+    def size(self, index: int) -> int:
+        """Of its request, or 0 if that has been answered or refused."""
+        return _size(self.unanswered[index]) if index in self.unanswered else 0
 
     def finished(self) -> bool:
         return not self.unanswered or (self._stop_at_error and bool(self._errors))

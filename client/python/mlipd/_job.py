@@ -76,12 +76,10 @@ class Job:
 
     def frame(self, message: Any) -> Frame:
         atoms, prediction = self.atoms.copy(), _messages.prediction(message.response)
-        _drop_stale(atoms, _VELOCITIES if message.HasField("motion") else set())
-        atoms.positions, atoms.cell = (
-            _messages.array(message.positions).reshape(-1, 3),
-            np.reshape(message.cell, (3, 3)),
-        )
         motion = message.motion if message.HasField("motion") else None
+        _drop_stale(atoms, set() if motion is None else _VELOCITIES)
+        atoms.positions = _messages.array(message.positions).reshape(-1, 3)
+        atoms.cell = np.reshape(message.cell, (3, 3))
         if motion is not None:
             velocities = _messages.array(motion.velocities).reshape(-1, 3) / units.fs
             atoms.set_momenta(atoms.get_masses()[:, None] * velocities, apply_constraint=False)

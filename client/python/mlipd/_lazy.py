@@ -73,7 +73,8 @@ def _read(requests: Iterator[Maker], size: int) -> tuple[Evaluation, Exception |
     part, atoms = Evaluation([], stop_at_error=False), 0
     try:
         while part.count < size and atoms < _ATOMS and (make := next(requests, None)):
-            atoms += part.add(make)
+            part.add(make)
+            atoms += part.size(part.count - 1)
     except Exception as fault:
         return part, fault
     return part, None

@@ -14,6 +14,8 @@ from typing import IO
 
 from ._errors import ServerError
 
+Sources = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
 _READY = "listening on "
 
 # Held here so that a server lives on when its caller keeps nothing but the address.
@@ -88,7 +90,7 @@ class LocalServer:
 
 
 def local_server(
-    model: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = "7net-0",
+    model: Sources = "7net-0",
     dtype: str = "float32",
     threads: int | None = None,
     device: str | None = None,
@@ -102,12 +104,17 @@ def local_server(
     `device` is "auto", "cpu", "cuda", "cuda:N", "wgpu" or "wgpu:N". It defaults to MLIPD_DEVICE, or else to "auto".
     `embeddings` has the files of EMLE models by name.
     """
+    options = {"model": ",".join(members(model)), "dtype": dtype, "threads": threads, "device": device}
+    files = [f"--embedding={name}={os.fspath(path)}" for name, path in (embeddings or {}).items()]
+    return LocalServer([*(f"--{name}={value}" for name, value in options.items() if value is not None), *files])
+
+
+def members(model: Sources) -> list[str]:
+    """The one source, or those of a committee."""
     sources = [os.fspath(each) for each in ([model] if isinstance(model, str | os.PathLike) else model)]
     if not sources or (len(sources) > 1 and any("," in source for source in sources)):
         raise ValueError(f"a committee needs members, and none may have a comma in its name: {sources}")
-    options = {"model": ",".join(sources), "dtype": dtype, "threads": threads, "device": device}
-    files = [f"--embedding={name}={os.fspath(path)}" for name, path in (embeddings or {}).items()]
-    return LocalServer([*(f"--{name}={value}" for name, value in options.items() if value is not None), *files])
+    return sources
 
 
 def has_ended(address: str) -> bool:

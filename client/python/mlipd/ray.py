@@ -1,17 +1,16 @@
 """Servers on the nodes of a Ray cluster. It needs the extra `mlipd[ray]`."""
 
-import os
 import secrets
 import threading
 import time
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ._client import Client
 from ._errors import ServerError, UnavailableError
 from ._following import FollowingClient
+from ._local import Sources, members
 from ._replica import Replica
 from ._retries import PATIENCE
 from ._tasks import check_count
@@ -27,8 +26,6 @@ __all__ = ["Replicas"]
 
 _STOP_SECONDS = 5
 _RESTART_SECONDS = 10
-
-Source = str | os.PathLike[str]
 
 
 class _Actor(Replica):
@@ -57,7 +54,7 @@ class Replicas:
 
     def __init__(
         self,
-        model: Source | Sequence[Source] = "7net-0",
+        model: Sources = "7net-0",
         count: int = 1,
         *,
         cpus: int = 1,
@@ -139,11 +136,9 @@ class Replicas:
         self._replacements[self._actors[number].replace.remote(pause)] = number
 
 
-def _sources(model: Source | Sequence[Source]) -> str:
+def _sources(model: Sources) -> str:
     """An actor has a working directory of its own. A name from the catalogue wins over a file, as in the server."""
-    sources = [os.fspath(each) for each in ([model] if isinstance(model, str | os.PathLike) else model)]
-    if not sources or (len(sources) > 1 and any("," in source for source in sources)):
-        raise ValueError(f"a committee needs members, and none may have a comma in its name: {sources}")
+    sources = members(model)
     files = [each for each in sources if {".", "/"} & {*each} and Path(each.partition("#")[0]).is_file()]
     return ",".join(str(Path(each).absolute()) if each in files else each for each in sources)
 
