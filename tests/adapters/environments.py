@@ -22,6 +22,8 @@ RECIPES = {
     ),
     "orb": ("3.12", ["torch==2.8.0 orb-models==0.7.0"]),
     "torchsim": ("3.12", ["torch==2.8.0 torch-sim-atomistic==0.6.2 aimnet==0.2.0"]),
+    # Here TorchSim is the server's client.
+    "torchsim-client": ("3.12", ["torch-sim-atomistic==0.8.0 grpcio protobuf pytest"]),
 }
 ASE = "ase==3.30.0"
 
@@ -32,7 +34,9 @@ def python(name):
     interpreter, stamp, wanted = folder / "bin" / "python", folder / "recipe.txt", "\n".join([version, ASE, *steps])
     if not stamp.exists() or stamp.read_text() != wanted:
         uv, variables = [sys.executable, "-m", "uv", "--quiet", "--system-certs"], {**os.environ, "FORCE_ONLY_CPU": "1"}
-        subprocess.run([*uv, "venv", "--clear", "--python", version, folder], check=True)
+        # pyenv offers only the version that is asked of it.
+        create = [*uv, "venv", "--clear", "--python", version, folder]
+        subprocess.run(create, check=True, env={**variables, "PYENV_VERSION": version})
         for step in steps:
             install = [*uv, "pip", "install", "--python", interpreter, ASE, *step.split()]
             subprocess.run(install, check=True, env=variables)
