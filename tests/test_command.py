@@ -1,7 +1,8 @@
-"""`mlipd eval` and `mlipd serve`, as a shell sees them."""
+"""The command, as a shell sees them."""
 
 import json
 import os
+import re
 import signal
 import subprocess
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
-from known_models import SHARED, TINY, needs_shared
+from known_models import TINY
 from running import MLIPD, run
 from samples import silicon, water
 
@@ -110,18 +111,13 @@ def test_the_output_keeps_its_links_and_permissions(write, tmp_path):
     with target.open("a") as log:
         subprocess.run([MLIPD, *command, "/dev/stdout"], stdout=log, check=True)
     assert target.read_text() == 2 * text
-    for wrong, cause in [("out.xyz.gz", "not .gz"), ("none/out.xyz", "No such file"), ("", "directory")]:
+    for wrong, cause in [
+        ("out.cif.gz", "not .cif"),
+        ("CONTCAR", "not a POSCAR"),
+        ("none/out.xyz", "No such file"),
+        ("", "directory"),
+    ]:
         assert cause in run(*command, tmp_path / wrong).stderr
-
-
-@needs_shared
-def test_real_files_are_read_as_ase_reads_them(servers):
-    client = servers.client("float32")
-    for path in [*SHARED.glob("data/structures/*.xyz"), SHARED / "data/dft/mptrj_small.extxyz"]:
-        result = run("eval", path, "--json", "--server", servers.address("float32"), "--model=7net-0")
-        expected = client.evaluate(ase.io.read(path, ":"), "7net-0", return_exceptions=True)
-        found = [line.get("energy", line.get("error")) for line in lines(result)]
-        assert found == [getattr(each, "energy", str(each)) for each in expected], path.name
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
@@ -157,3 +153,31 @@ def test_the_threads_follow_the_affinity():
         line = next(line for line in server.stderr if b"threads" in line).decode()
         server.kill()
     assert line.endswith("threads: 1\n")
+
+
+COMMANDS = re.findall(r"^  (?!help|mlipd)([a-z]+) ", run("--help").stdout, re.MULTILINE)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_examples_of_each_command_have_options_that_it_has(command):
+    usage, examples = run(command, "--help").stdout.split("Examples:\n")
+    assert examples.splitlines() and all(line.startswith(f"  mlipd {command}") for line in examples.splitlines())
+    assert set(re.findall(r" (--?[a-z-]+)", examples)) <= set(re.findall(r" (--?[a-z-]+)", usage))
+
+
+def test_bash_completes_commands_and_options():
+    assert {"eval", "ipi", "strain", "completions"} <= set(COMMANDS)
+    script = (
+        'source <("$0" completions bash); COMP_WORDS=(mlipd "$@"); COMP_CWORD=$#; _mlipd mlipd "${@: -1}" "${@: -2:1}"'
+    )
+    for words, expected in [(["ev"], "eval"), (["ipi", "--connecti"], "--connections")]:
+        assert run("-c", script + '; echo "${COMPREPLY[@]}"', MLIPD, *words, program="bash").stdout.split() == [
+            expected
+        ]
+
+
+def test_the_version_and_the_statuses(write):
+    assert run("--version").stdout == f"mlipd {mlipd.__version__}\n"
+    piped = run("eval", write(water()), "--model", TINY)
+    assert (piped.returncode, piped.stderr) == (0, "")
+    assert [run(*words).returncode for words in [["eval", "/none"], ["eval"], ["evaluate"], []]] == [1, 2, 2, 2]

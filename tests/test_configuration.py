@@ -13,6 +13,7 @@ from running import run, until
 from samples import water
 from service import WATER, Service, failure
 
+import mlipd
 from mlipd._messages import request
 
 OTHER = FIXTURES / "mace/one-layer.model"
@@ -52,7 +53,20 @@ def test_paths_are_seen_from_the_file_and_models_have_their_own_precision(config
         assert found == [("z", "float32"), ("a", "float64"), ("one-layer", "float32")]
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_files_as_windows_saves_them(config, tmp_path, encoding):
+    shutil.copy(TINY, tmp_path / "modèle.model")
+    tokens = '# Clés\n[[Tokens]]\nName = "Zoé"\nToken = "sixteen-characters"'
+    (tmp_path / "clés").write_text(tokens, encoding, newline="\r\n")
+    text = 'TOKENS\t=\t"clés"\n[Models.Été]\nSource = "modèle.model"\nDtype = "Float64"\n\n\n'
+    config.write_text(text, encoding, newline="\r\n")
+    with Service("--config", config, model=None) as service:
+        [card] = mlipd.Client(service.address, token="sixteen-characters").models()
+        assert (card.name, card.precision) == ("Été", "float64")
+
+
 MISTAKES = [
+    ("threads = 1\nThreads = 2", "it is given twice"),
     ("threads = 1\n\nmax_atom = 5", 'line 3, key "max_atom": there is no such key; did you mean max_atoms?'),
     ("max-atoms = 5", "did you mean max_atoms?"),
     ("[server]\nport = 1", 'line 1, key "server": there is no such key; the keys are models, embedding, listen'),

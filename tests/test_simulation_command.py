@@ -42,7 +42,7 @@ def test_relax_gives_what_python_does(servers, client, tmp_path, remote):
     where = f"--server={servers.address('float64')}" if remote else "--dtype=float64"
     options = ["--model=7net-0", "--term=d3:pbe", "--cell", "--pressure-gpa=2", "--mask=xx,yy,zz", "--optimizer=bfgs"]
     done = run("relax", source, "-o", out, where, *options)
-    assert done.returncode == 0 and "2 of 2 converged" in done.stderr and done.stdout.count("converged") == 2
+    assert (done.returncode, done.stderr) == (0, "") and done.stdout.count("converged") == 2
     options = {"terms": [mlipd.D3("pbe")], "cell": True, "pressure_gpa": 2, "mask": [1, 1, 1, 0, 0, 0]}
     results = client.relax(ase.io.read(source, ":"), "7net-0", optimizer="bfgs", **options)
     for atoms, result in zip(frames := ase.io.read(out, ":"), results, strict=True):
@@ -57,7 +57,7 @@ def test_md_gives_what_python_does(client, tmp_path):
     source, out = written(tmp_path / "in.extxyz", held, silicon()), tmp_path / "out.extxyz"
     options = ["--steps=12", "--timestep-fs=0.5", "--temperature=100", "--ramp-to=500", "--period=8", "--seed=4"]
     done = run("md", source, "-o", out, *LOCAL, *options, f"--trajectory={tmp_path}/{{}}.extxyz", "--interval=5")
-    assert done.returncode == 0 and "2 of 2 finished" in done.stderr
+    assert done.returncode == 0 and done.stdout.count("finished") == 2
     options = {"steps": 12, "timestep_fs": 0.5, "temperature": mlipd.TriangleSchedule(100, 500, 8), "seed": 4}
     results = client.md(ase.io.read(source, ":"), "mace-l2", **options)
     for atoms, result in zip(ase.io.read(out, ":"), results, strict=True):

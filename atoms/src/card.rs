@@ -32,7 +32,7 @@ impl FromStr for Precision {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text {
+        match &*text.to_lowercase() {
             "float32" => Ok(Self::Float32),
             "float64" => Ok(Self::Float64),
             _ => Err("use float32 or float64"),

@@ -1,4 +1,4 @@
-//! Structures, neighbour lists, structure files, and the [`Potential`] trait that every model implements.
+//! Structures, neighbour lists, and the [`Potential`] trait that every model implements.
 //!
 //! Lengths are in Å and energies in eV. Cell vectors are rows. Stress is (1/V) dE/dε with
 //! V = |det cell|, in the order xx yy zz yz xz xy, so tension is positive.
@@ -6,7 +6,6 @@
 mod card;
 pub mod element;
 mod embedding;
-pub mod extxyz;
 mod neighbours;
 mod output;
 mod potential;

@@ -73,7 +73,7 @@ outputs! {
 
 impl Output {
     /// Whether its first axis is the atoms.
-    pub(crate) fn is_per_atom(self) -> bool {
+    pub fn is_per_atom(self) -> bool {
         use Output::*;
         matches!(self, Forces | Energies | Stresses | Embeddings | Invariants | ForcesSpread | Charges | Magmoms)
             || matches!(self, ChargeGradients | ValenceWidths | ValenceCharges | CoreCharges)

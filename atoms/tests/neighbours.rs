@@ -1,7 +1,7 @@
 //! The cell list against brute force, and against ASE.
 
 use mlipd_atoms::vector::{Vector, add, combine, cross, determinant, dot, norm, subtract};
-use mlipd_atoms::{Cell, NeighbourError, NeighbourList, Structure, estimate_edges, extxyz};
+use mlipd_atoms::{Cell, NeighbourError, NeighbourList, Structure, estimate_edges};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -165,7 +165,7 @@ fn the_edge_limit_is_exact() {
 
 #[test]
 fn ase_finds_the_same_neighbours() {
-    let frames = extxyz::read(include_bytes!("fixtures/ase_neighbours.extxyz")).unwrap();
+    let frames = mlipd_files::read(include_bytes!("fixtures/ase_neighbours.extxyz")).unwrap();
     assert_eq!(frames.len(), 24);
     for frame in frames {
         let numbers = |key| frame.info(key).unwrap().split(' ').map(|x| x.parse().unwrap()).collect::<Vec<f64>>();

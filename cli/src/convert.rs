@@ -17,13 +17,16 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { source, output }: Arguments) -> anyhow::Result<()> {
-    let (source, failure) = (Source::new(&source), || format!("cannot write {}", output.display()));
+    let (source, failure) = (Source::new(&source), || destination::cannot_write(&output));
     // The checkpoint has more than the model file, and its authors' package needs it.
     let same = source.path().is_some_and(|path| {
         path.canonicalize().is_ok_and(|path| output.canonicalize().is_ok_and(|other| path == other))
     });
     ensure!(!same, "{}: it is the source", failure());
-    destination::check(&output, ("an mlipd model file", &["model", "pth", "pt", "info"])).with_context(failure)?;
+    let ending = output.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let is_other = ["model", "pth", "pt", "info"].contains(&&*ending);
+    ensure!(!is_other, "{}: the output is an mlipd model file, not .{ending}", failure());
+    destination::check(&output).with_context(failure)?;
     let model = source.load().with_context(|| format!("cannot load the model {source}"))?;
-    destination::replace(&output, &model.to_file()).with_context(failure)
+    destination::replace(&output, &model.to_file()[..]).with_context(failure)
 }

@@ -1,38 +1,58 @@
 //! Writing an output file whole or not at all.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-/// With the endings that would make other programs take it for something else, or that mark a model.
-pub const EXTENDED_XYZ: (&str, &[&str]) = (
-    "extended XYZ",
-    &["gz", "bz2", "xz", "zst", "traj", "db", "json", "jsonl", "cif", "pdb", "vasp", "npz", "h5", "model", "pth", "pt"],
-);
+use mlipd_files::Format;
 
-/// Finds out before any work whether the file can be written, and does not end as one of the `others` than its `format`.
-pub fn check(path: &Path, (format, others): (&str, &[&str])) -> io::Result<()> {
-    if let Some(ending) =
-        others.iter().find(|ending| path.extension().is_some_and(|own| own.eq_ignore_ascii_case(ending)))
-    {
-        return Err(io::Error::other(format!("the output is {format}, not .{ending}")));
-    }
+/// Those that would make other programs take extended XYZ for something else, or that mark a model.
+const OTHER_ENDINGS: [&str; 18] = [
+    "gz", "bz2", "xz", "zst", "traj", "json", "jsonl", "cif", "pdb", "sdf", "mol", "gro", "npz", "h5", "model",
+    "mlipd", "pth", "pt",
+];
+
+pub fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}
+
+/// Whether the name suits extended XYZ.
+pub fn check_name(path: &Path) -> io::Result<()> {
+    let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let other = match Format::named(path) {
+        Some(Format::Poscar) => "a POSCAR".to_owned(),
+        Some(Format::Database) => "a database".to_owned(),
+        _ if OTHER_ENDINGS.contains(&&*ending) => format!(".{ending}"),
+        _ => return Ok(()),
+    };
+    Err(io::Error::other(format!("the output is extended XYZ, not {other}; `ase convert` makes other formats of it")))
+}
+
+/// Finds out before any work whether the file can be written.
+pub fn check(path: &Path) -> io::Result<()> {
     let Some(path) = regular_file(path) else { return Ok(()) };
     if path.exists() {
         File::options().write(true).open(&path)?;
     }
-    tempfile::tempfile_in(folder(&path)).map(drop)
+    scratch(&path).map(drop)
+}
+
+/// A file without a name, on the disk that the path is on.
+pub fn scratch(path: &Path) -> io::Result<File> {
+    regular_file(path).map_or_else(tempfile::tempfile, |path| tempfile::tempfile_in(folder(&path)))
 }
 
 /// A file keeps its permissions and a link its place. A pipe or a device is added to, never replaced.
-pub fn replace(path: &Path, text: &[u8]) -> io::Result<()> {
-    let Some(path) = regular_file(path) else { return File::options().append(true).open(path)?.write_all(text) };
+pub fn replace(path: &Path, mut content: impl Read) -> io::Result<()> {
+    let Some(path) = regular_file(path) else {
+        return io::copy(&mut content, &mut File::options().append(true).open(path)?).map(drop);
+    };
     let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder(&path))?;
     if let Ok(old) = fs::metadata(&path) {
         file.as_file().set_permissions(old.permissions())?;
     }
-    file.write_all(text)?;
+    io::copy(&mut content, file.as_file_mut())?;
     file.as_file().sync_all()?;
     file.persist(path)?;
     Ok(())

@@ -14,11 +14,13 @@ pub enum Format {
     Json,
 }
 
-pub fn start(format: Format) -> anyhow::Result<()> {
+/// Only a server tells its news to a pipe or a file.
+pub fn start(format: Format, is_server: bool) -> anyhow::Result<()> {
+    let level = if is_server || io::stderr().is_terminal() { LevelFilter::INFO } else { LevelFilter::WARN };
     let text = variable("log").unwrap_or_default().to_string_lossy().into_owned();
     // A word that is no level would be taken for a module's name, and silence everything else.
     let is_clear = |part: &str| part.contains('=') || part.trim().parse::<LevelFilter>().is_ok();
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).parse(&text).ok();
+    let filter = EnvFilter::builder().with_default_directive(level.into()).parse(&text).ok();
     let filter = (filter.filter(|_| text.split(',').all(is_clear)))
         .with_context(|| format!("the variable MLIPD_LOG: {text:?} will not do: use error, warn, info or debug"))?;
     // At `trace`, HTTP/2's decoder would show headers, and tokens among them.
@@ -26,7 +28,8 @@ pub fn start(format: Format) -> anyhow::Result<()> {
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
     let log = log.with_target(false).log_internal_errors(false);
     match format {
-        Format::Text => log.with_ansi(io::stderr().is_terminal()).init(),
+        Format::Text if is_server => log.with_ansi(io::stderr().is_terminal()).init(),
+        Format::Text => log.without_time().with_ansi(io::stderr().is_terminal()).init(),
         Format::Json => {
             log.json().flatten_event(true).init();
             std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));

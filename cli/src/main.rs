@@ -5,11 +5,15 @@ mod catalogue;
 mod convert;
 mod destination;
 mod doctor;
+mod draft;
 mod eval;
+mod examples;
+mod input;
 mod inspect;
+mod ipi;
 mod log;
 mod options;
-mod remote;
+mod python;
 mod serve;
 mod settings;
 mod signals;
@@ -19,37 +23,55 @@ mod table;
 mod target;
 mod toolkit;
 
-use std::io;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// Energies, forces and stresses from machine-learned interatomic potentials.
 #[derive(Parser)]
-#[command(name = "mlipd", version)]
+#[command(name = "mlipd", version, after_help = examples::ALL)]
 enum Command {
     /// Serve models over gRPC
-    #[command(after_help = "An option --a-b can also be set by the variable MLIPD_A_B, or by the key a_b in --config.")]
+    #[command(after_help = examples::SERVE)]
     Serve(serve::Arguments),
-    /// Evaluate every frame of an extended XYZ file
+    /// Evaluate every frame of a structure file
+    #[command(after_help = examples::EVAL)]
     Eval(eval::Arguments),
-    /// Relax every frame of an extended XYZ file
+    /// Relax every frame of a structure file
+    #[command(after_help = examples::RELAX)]
     Relax(simulate::Relax),
-    /// Run molecular dynamics from every frame of an extended XYZ file
+    /// Run molecular dynamics from every frame of a structure file
+    #[command(after_help = examples::MD)]
     Md(simulate::Md),
+    /// Give forces to i-PI, or to ASE's SocketIOCalculator
+    #[command(after_help = examples::IPI)]
+    Ipi(ipi::Arguments),
     /// Compute the strain energies of docked ligands
     #[command(disable_help_flag = true)]
     Strain(strain::Arguments),
     /// List the models that can be asked for by name
+    #[command(after_help = examples::MODELS)]
     Models,
     /// Print a model's card and its layers
+    #[command(after_help = examples::INSPECT)]
     Inspect(inspect::Arguments),
     /// Write a model in mlipd's own format, which loads faster
+    #[command(after_help = examples::CONVERT)]
     Convert(convert::Arguments),
     /// Measure speed on this machine, or that of a server
+    #[command(after_help = examples::BENCH)]
     Bench(bench::Arguments),
     /// List the devices, say what is missing, and test each against the CPU
+    #[command(after_help = examples::DOCTOR)]
     Doctor(doctor::Arguments),
+    /// Print a script with which a shell completes these commands
+    #[command(after_help = examples::COMPLETIONS)]
+    Completions {
+        /// Which shell
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Command {
@@ -60,8 +82,9 @@ impl Command {
             Self::Bench(arguments) => arguments.target.compute.may_use_cuda(),
             Self::Relax(arguments) => arguments.run.target.compute.may_use_cuda(),
             Self::Md(arguments) => arguments.run.target.compute.may_use_cuda(),
+            Self::Ipi(arguments) => arguments.target.compute.may_use_cuda(),
             Self::Doctor(_) => true,
-            Self::Models | Self::Strain(_) | Self::Inspect(_) | Self::Convert(_) => false,
+            Self::Models | Self::Strain(_) | Self::Inspect(_) | Self::Convert(_) | Self::Completions { .. } => false,
         }
     }
 }
@@ -73,8 +96,15 @@ fn start() -> anyhow::Result<(Command, settings::File, log::Format)> {
         // Options that do not go together are wrong arguments.
         arguments.task()?;
     }
-    log::start(format)?;
+    log::start(format, matches!(command, Command::Serve(_)))?;
     Ok((command, file, format))
+}
+
+fn complete(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // It would panic at a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "mlipd", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }
 
 fn main() -> ExitCode {
@@ -93,12 +123,14 @@ fn main() -> ExitCode {
         Command::Eval(arguments) => eval::run(arguments),
         Command::Relax(arguments) => simulate::run(arguments.task(), arguments.run),
         Command::Md(arguments) => arguments.task().and_then(|task| simulate::run(task, arguments.run)),
+        Command::Ipi(arguments) => ipi::run(arguments),
         Command::Strain(arguments) => strain::run(arguments),
         Command::Models => catalogue::run(),
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Convert(arguments) => convert::run(arguments),
         Command::Bench(arguments) => bench::run(arguments),
         Command::Doctor(arguments) => doctor::run(arguments),
+        Command::Completions { shell } => complete(shell),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,22 +1,22 @@
 //! Where commands send structures: to a model in this process, or to a server.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use mlipd_atoms::extxyz::{self, Frame};
+use mlipd_client::{Answer, Client};
+use mlipd_files::Frame;
 use mlipd_models::source::{DEFAULT, Source};
-use mlipd_proto::v1::evaluate_stream_response::Outcome;
 use mlipd_proto::v1::simulate_request::Action;
-use mlipd_proto::v1::{self, EvaluateRequest, EvaluateResponse, EvaluateStreamRequest, EvaluateStreamResponse};
+use mlipd_proto::v1::{self, EvaluateRequest, EvaluateResponse, EvaluateStreamRequest};
 use mlipd_server::{Caller, Models, Origin, Wanted};
 use tokio::runtime::Runtime;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use crate::options::{Compute, seconds};
-use crate::remote::Remote;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -49,26 +49,27 @@ pub struct Target {
 #[derive(Clone)]
 enum Place {
     Local(Arc<Models>),
-    Remote(Arc<Remote>),
+    Remote(Client),
 }
 
-/// A request's place in its stream, with its response or the reason that it has none.
-pub type Answer = (u64, Result<EvaluateResponse, String>);
+/// A stream with one structure under way at a time, as a simulation has.
+pub struct Session {
+    requests: mpsc::UnboundedSender<v1::Structure>,
+    answers: BoxStream<'static, anyhow::Result<Answer>>,
+}
 
-pub fn read_frames(path: &Path) -> anyhow::Result<Vec<Frame>> {
-    let read = || {
-        let frames = extxyz::read(&std::fs::read(path)?)?;
-        ensure!(!frames.is_empty(), "it has no frames");
-        Ok(frames)
-    };
-    read().with_context(|| format!("cannot read {} as extended XYZ", path.display()))
+impl Session {
+    pub async fn evaluate(&mut self, structure: v1::Structure) -> anyhow::Result<EvaluateResponse> {
+        // If the stream has ended, the answers say why.
+        drop(self.requests.send(structure));
+        Ok(self.answers.next().await.context("the server ended the stream")??.result?)
+    }
 }
 
 /// A frame with its charges and its spin. What is not a number goes as NaN, which the frame is refused for.
 pub fn message(frame: &Frame) -> v1::Structure {
-    let number = |text: &str| text.parse().unwrap_or(f64::NAN);
-    let [charge, spin] = ["charge", "spin"].map(|key| frame.info(key).map(number));
-    let charges = frame.column("initial_charges").unwrap_or_default().iter().map(|text| number(text)).collect();
+    let [charge, spin] = ["charge", "spin"].map(|key| frame.number(key));
+    let charges = frame.numbers("initial_charges").unwrap_or_default();
     v1::Structure { charge, spin, charges, ..frame.structure().into() }
 }
 
@@ -79,7 +80,7 @@ impl Options {
         let (head, terms) = (self.head.clone().unwrap_or_default(), self.term);
         let request = |model| EvaluateRequest { model, head, terms, outputs, ..EvaluateRequest::default() };
         if let Some(address) = self.server {
-            let place = Place::Remote(runtime.block_on(Remote::connect(address, self.patience))?);
+            let place = Place::Remote(runtime.block_on(Client::builder(&address).patience(self.patience).connect())?);
             return Ok((Target { place, request: request(self.model.unwrap_or_default()) }, runtime));
         }
         let (sources, execution) =
@@ -98,20 +99,24 @@ impl Target {
         structures: impl Stream<Item = v1::Structure> + Send + 'static,
     ) -> BoxStream<'static, anyhow::Result<Answer>> {
         let Self { place, request } = self;
-        let requests = structures.enumerate().map(move |(index, structure)| {
-            let request = Some(EvaluateRequest { structure: Some(structure), ..request.clone() });
-            EvaluateStreamRequest { id: index as u64, request }
-        });
-        let responses = match place {
-            Place::Local(models) => models.evaluate_stream(Caller::default(), requests.map(Ok)).err_into().boxed(),
-            Place::Remote(remote) => remote.evaluate(requests).boxed(),
-        };
-        let answer = |EvaluateStreamResponse { id, outcome }| match outcome {
-            Some(Outcome::Response(response)) => (id, Ok(response)),
-            Some(Outcome::Error(status)) => (id, Err(status.message)),
-            None => (id, Err("the server's answer is empty".to_owned())),
-        };
-        responses.map_ok(answer).boxed()
+        let requests =
+            structures.map(move |structure| EvaluateRequest { structure: Some(structure), ..request.clone() });
+        match place {
+            Place::Local(models) => {
+                let number = |(id, request)| Ok(EvaluateStreamRequest { id: id as u64, request: Some(request) });
+                models
+                    .evaluate_stream(Caller::default(), requests.enumerate().map(number))
+                    .map_ok(Answer::from)
+                    .err_into()
+                    .boxed()
+            }
+            Place::Remote(client) => client.evaluate_stream(requests).err_into().boxed(),
+        }
+    }
+
+    pub fn session(self) -> Session {
+        let (requests, receiver) = mpsc::unbounded_channel();
+        Session { requests, answers: self.evaluate(UnboundedReceiverStream::new(receiver)) }
     }
 
     pub fn is_local(&self) -> bool {
@@ -129,7 +134,7 @@ impl Target {
             *request = EvaluateRequest { structure: request.structure.take(), ..self.request.clone() };
         }
         match self.place {
-            Place::Remote(remote) => remote.simulate(simulations).boxed(),
+            Place::Remote(client) => client.simulate(simulations).err_into().boxed(),
             Place::Local(models) => {
                 let start = |(id, simulation)| Ok(v1::SimulateRequest { id, action: Some(Action::Start(simulation)) });
                 let requests = stream::iter((0..).zip(simulations)).map(start);

@@ -1,10 +1,10 @@
-//! Any bytes as extended XYZ. What is read must come back the same after it is written, with a prediction too.
+//! Any bytes as a structure file. What is read must come back the same after it is written, with a prediction too.
 
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
 use mlipd_atoms::Prediction;
-use mlipd_atoms::extxyz::{Frame, read};
+use mlipd_files::{Frame, read};
 
 fuzz_target!(|bytes: &[u8]| {
     match read(bytes) {

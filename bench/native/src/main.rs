@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use clap::Parser;
-use mlipd_atoms::{NeighbourList, Precision, Structure, System, extxyz};
+use mlipd_atoms::{NeighbourList, Precision, Structure, System};
 use mlipd_engine::cpu::{self, InstructionSet};
 use mlipd_models::source::Source;
 use rayon::prelude::*;
@@ -38,7 +38,7 @@ fn main() -> anyhow::Result<()> {
 }
 
 fn read(path: &Path) -> anyhow::Result<Vec<Structure>> {
-    Ok(extxyz::read(&std::fs::read(path)?)?.iter().map(|frame| frame.structure().clone()).collect())
+    Ok(mlipd_files::read(&std::fs::read(path)?)?.iter().map(|frame| frame.structure().clone()).collect())
 }
 
 /// The sorted seconds of as many calls as fit in `duration`, after one that is not counted.

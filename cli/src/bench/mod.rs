@@ -6,23 +6,19 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow};
-use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use futures_util::stream::BoxStream;
 use mlipd_proto::v1;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use self::report::{Report, Sample};
-use crate::target::{self, Answer, Target};
+use crate::input::Input;
+use crate::target::{self, Session, Target};
 
 /// Each call moves each coordinate by up to this many Å from where it was given.
 const JITTER: f64 = 0.03;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// An extended XYZ file, whose frames are dealt out to the clients [default: 108 atoms of copper]
+    /// A structure file, whose frames are dealt out to the clients [default: 108 atoms of copper]
     file: Option<PathBuf>,
     /// Simulations at once, each with one request under way
     #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u16).range(1..=4096))]
@@ -52,7 +48,7 @@ fn copper() -> v1::Structure {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let structures = match &arguments.file {
-        Some(path) => target::read_frames(path)?.iter().map(target::message).collect(),
+        Some(path) => Input::open(path)?.map(|frame| Ok(target::message(&frame?))).collect::<anyhow::Result<_>>()?,
         None => vec![copper()],
     };
     let (target, runtime) = arguments.target.open(Vec::new())?;
@@ -77,15 +73,12 @@ async fn measure(clients: &mut [Client<'_>], duration: Duration) -> anyhow::Resu
 struct Client<'a> {
     structures: Vec<&'a v1::Structure>,
     random: fastrand::Rng,
-    requests: mpsc::UnboundedSender<v1::Structure>,
-    answers: BoxStream<'static, anyhow::Result<Answer>>,
+    session: Session,
 }
 
 impl<'a> Client<'a> {
     fn open(target: Target, structures: Vec<&'a v1::Structure>, seed: u64) -> Self {
-        let (requests, receiver) = mpsc::unbounded_channel();
-        let answers = target.evaluate(UnboundedReceiverStream::new(receiver));
-        Self { structures, random: fastrand::Rng::with_seed(seed), requests, answers }
+        Self { structures, random: fastrand::Rng::with_seed(seed), session: target.session() }
     }
 
     /// Goes through its structures in turn, at least once, until `end`.
@@ -95,10 +88,7 @@ impl<'a> Client<'a> {
             let mut structure = self.structures[samples.len() % self.structures.len()].clone();
             structure.positions.iter_mut().for_each(|x| *x += JITTER * (2.0 * self.random.f64() - 1.0));
             let (atoms, sent) = (structure.numbers.len(), Instant::now());
-            // If the stream has ended, the answers say why.
-            drop(self.requests.send(structure));
-            let (_, answer) = self.answers.next().await.context("the server ended the stream")??;
-            let batch_size = answer.map_err(|message| anyhow!(message))?.batch_size;
+            let batch_size = self.session.evaluate(structure).await?.batch_size;
             samples.push(Sample { atoms, latency: sent.elapsed(), batch_size });
         }
         Ok(samples)

@@ -1,24 +1,27 @@
 //! `mlipd eval`
 
 mod json;
+mod order;
 mod output;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::pin::pin;
 
-use anyhow::{Context, ensure};
-use futures_util::stream::{self, StreamExt};
+use anyhow::ensure;
+use futures_util::TryStreamExt;
 use indicatif::ProgressBar;
 use mlipd_atoms::Prediction;
-use mlipd_atoms::extxyz::Frame;
 use mlipd_proto::v1;
 
 use self::output::Output;
+use crate::draft::Draft;
+use crate::input::{self, Input};
 use crate::target::{self, Target};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// An XYZ or extended XYZ file, with any number of frames
+    /// XYZ, POSCAR, an ASE database or whatever ASE reads, with any number of frames; - is standard input
     file: PathBuf,
     /// Print a line of JSON for each frame
     #[arg(long, group = "whole")]
@@ -40,14 +43,22 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         !(to_file && named.iter().any(|name| name == "graph")),
         "extended XYZ has no place for a graph; use --json"
     );
-    let frames = target::read_frames(&arguments.file)?;
-    let output = match &arguments.output {
-        Some(path) => Output::file(path)?,
-        None if arguments.json => Output::Json,
-        None => Output::Table,
+    let input = Input::open(&arguments.file)?;
+    let (output, progress) = match &arguments.output {
+        Some(path) => (Output::File(Draft::new(path, &input)?), progress(&input)?),
+        None if arguments.json => (Output::Json, ProgressBar::hidden()),
+        None => (Output::Table, ProgressBar::hidden()),
     };
     let (target, runtime) = arguments.target.open(arguments.outputs)?;
-    runtime.block_on(evaluate(target, frames, output))
+    runtime.block_on(evaluate(target, input, output, progress))
+}
+
+/// A fault late in a file would throw away all the work before it, so the file is first read to its end.
+fn progress(input: &Input) -> anyhow::Result<ProgressBar> {
+    if !input::can_reread(input.path()) {
+        return Ok(ProgressBar::new_spinner());
+    }
+    Ok(ProgressBar::new(input.again()?.try_fold(0, |count, frame| frame.map(|_| count + 1))?))
 }
 
 /// What a frame that succeeded has.
@@ -57,19 +68,11 @@ struct Found {
     terms: Vec<v1::Contribution>,
 }
 
-/// Writes the frames in their order. One that fails does not stop the others.
-async fn evaluate(target: Target, frames: Vec<Frame>, mut output: Output) -> anyhow::Result<()> {
-    let mut answers = target.evaluate(stream::iter(frames.iter().map(target::message).collect::<Vec<_>>()));
-    let (total, mut failed) = (frames.len(), 0);
-    let (mut early, mut warned) = (BTreeMap::new(), BTreeSet::new());
-    let progress = if output.is_file() { ProgressBar::new(total as u64) } else { ProgressBar::hidden() };
-    for (index, frame) in frames.into_iter().enumerate() {
-        let answer = loop {
-            if let Some(answer) = early.remove(&(index as u64)) {
-                break answer;
-            }
-            early.extend([answers.next().await.context("the server left frames unanswered")??]);
-        };
+/// One frame that fails does not stop the others.
+async fn evaluate(target: Target, input: Input, mut output: Output, progress: ProgressBar) -> anyhow::Result<()> {
+    let (mut answers, mut warned) = (pin!(order::answers(target, input)), BTreeSet::new());
+    let (mut index, mut failed) = (0, 0);
+    while let Some((frame, answer)) = answers.try_next().await? {
         let result = match answer {
             Ok(mut response) => {
                 for warning in response.warnings.drain(..).filter(|warning| warned.insert(warning.clone())) {
@@ -80,19 +83,20 @@ async fn evaluate(target: Target, frames: Vec<Frame>, mut output: Output) -> any
                 ensure!(prediction.fits(frame.structure().atoms()), "the server's answer does not fit frame {index}");
                 Ok(Found { prediction, graph, terms })
             }
-            Err(message) => {
-                progress.suspend(|| eprintln!("error: frame {index}: {message}"));
+            Err(error) => {
+                progress.suspend(|| eprintln!("error: frame {index}: {error}"));
                 failed += 1;
-                Err(message)
+                Err(error.to_string())
             }
         };
         output.write(index, frame, result)?;
         progress.inc(1);
+        index += 1;
     }
     progress.finish_and_clear();
-    if failed < total {
+    if failed < index {
         output.finish()?;
     }
-    ensure!(failed == 0, "{failed} of {total} frames failed");
+    ensure!(failed == 0, "{failed} of {index} frames failed");
     Ok(())
 }

@@ -1,39 +1,22 @@
 //! The three forms that `mlipd eval` gives its results in.
 
 use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
 
-use anyhow::Context;
 use mlipd_atoms::Prediction;
-use mlipd_atoms::extxyz::Frame;
 use mlipd_atoms::vector::norm;
+use mlipd_files::Frame;
 
 use super::{Found, json};
-use crate::destination;
+use crate::draft::Draft;
 
 pub enum Output {
     Table,
     Json,
-    /// The text is held until the end, so that an interrupted run leaves nothing behind.
-    File {
-        path: PathBuf,
-        text: Vec<u8>,
-    },
+    File(Draft),
 }
 
 impl Output {
-    /// Finds out now, before any work, whether the file can be written.
-    pub fn file(path: &Path) -> anyhow::Result<Self> {
-        destination::check(path, destination::EXTENDED_XYZ)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self::File { path: path.to_owned(), text: Vec::new() })
-    }
-
-    pub fn is_file(&self) -> bool {
-        matches!(self, Self::File { .. })
-    }
-
-    pub fn write(&mut self, index: usize, mut frame: Frame, result: Result<Found, String>) -> io::Result<()> {
+    pub fn write(&mut self, index: usize, mut frame: Frame, result: Result<Found, String>) -> anyhow::Result<()> {
         let mut out = BufWriter::new(io::stdout().lock());
         match self {
             Self::Table => row(&mut out, index, frame.structure().atoms(), result.ok().map(|found| found.prediction))?,
@@ -41,7 +24,7 @@ impl Output {
                 Ok(found) => writeln!(out, "{}", json::success(index, found))?,
                 Err(error) => writeln!(out, "{}", json::failure(index, &error))?,
             },
-            Self::File { text, .. } => {
+            Self::File(draft) => {
                 frame.set_info("mlipd_error", result.as_ref().err().map(String::as_str));
                 match &result {
                     Ok(Found { prediction, terms, .. }) => {
@@ -50,15 +33,14 @@ impl Output {
                     }
                     Err(_) => frame.clear_prediction(),
                 }
-                frame.write(text)?;
+                draft.write(&frame)?;
             }
         }
-        out.flush()
+        Ok(out.flush()?)
     }
 
     pub fn finish(self) -> anyhow::Result<()> {
-        let Self::File { path, text } = self else { return Ok(()) };
-        destination::replace(&path, &text).with_context(|| format!("cannot write {}", path.display()))
+        if let Self::File(draft) = self { draft.finish() } else { Ok(()) }
     }
 }
 

@@ -42,13 +42,22 @@ impl File {
     /// It also makes the file's settings the command's defaults.
     pub(super) fn read(path: PathBuf, mut command: clap::Command) -> anyhow::Result<(Self, clap::Command)> {
         let stamp = Stamp::of(&path);
-        let text = std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let text = mlipd_files::read_text(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let (text, mut file) = (Text { path: &path, text: &text }, Self::default());
         let table = DeTable::parse(text.text)
             .map_err(|error| anyhow!("{}: {}", text.place(error.span().unwrap_or(0..0)), error.message()))?;
+        let mut table = table.into_inner();
+        text.lower_keys(&mut table)?;
+        if let Some(DeValue::Table(models)) = table.get_mut("models").map(Spanned::get_mut) {
+            for (_, model) in models.iter_mut() {
+                if let DeValue::Table(model) = model.get_mut() {
+                    text.lower_keys(model)?;
+                }
+            }
+        }
         let mut keys = settable(&command);
         keys.retain(|key| !["config", "model", "term"].contains(&key.as_str()));
-        for (key, value) in in_order(table.get_ref()) {
+        for (key, value) in in_order(&table) {
             match (&**key.get_ref(), value.get_ref()) {
                 ("version", DeValue::Integer(version)) if version.as_str() == "1" => {}
                 ("version", _) => bail!("{}: this mlipd reads version 1", text.at(key)),
@@ -85,6 +94,15 @@ impl Text<'_> {
 
     pub(super) fn at(&self, key: &Spanned<DeString>) -> String {
         format!("{}, key {:?}", self.place(key.span()), key.get_ref())
+    }
+
+    /// For a table whose keys are ours, and not the user's names.
+    fn lower_keys(&self, table: &mut DeTable) -> anyhow::Result<()> {
+        for (key, value) in std::mem::take(table) {
+            let lower = Spanned::new(key.span(), key.get_ref().to_lowercase().into());
+            ensure!(table.insert(lower, value).is_none(), "{}: it is given twice", self.at(&key));
+        }
+        Ok(())
     }
 
     /// A path in the file is seen from the file's folder.

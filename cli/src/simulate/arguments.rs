@@ -11,7 +11,7 @@ use crate::target;
 
 #[derive(clap::Args)]
 pub struct Run {
-    /// An XYZ or extended XYZ file. Each of its frames is a system
+    /// XYZ, POSCAR, an ASE database or whatever ASE reads. Each of its frames is a system
     pub file: PathBuf,
     /// Write each system as it ends up
     #[arg(short, long, value_name = "OUT.extxyz")]

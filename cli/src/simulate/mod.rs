@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use anyhow::{Context, bail, ensure};
 use futures_util::StreamExt;
-use mlipd_atoms::extxyz::Frame;
+use mlipd_files::Frame;
 use mlipd_proto::v1::simulate_response::Event;
 use mlipd_proto::v1::simulation::Task;
 use mlipd_proto::v1::{self, SimulateResponse, SimulationResult};
@@ -22,9 +22,10 @@ use self::arguments::Run;
 pub use self::arguments::{Md, Relax};
 use self::records::Records;
 use self::report::Bar;
-use crate::destination;
+use crate::draft::Draft;
+use crate::input::Input;
 use crate::signals::Signals;
-use crate::target::{self, Target};
+use crate::target::Target;
 
 /// All went well, but so many relaxations have used up their steps.
 #[derive(Debug)]
@@ -37,7 +38,8 @@ impl fmt::Display for NotConverged {
 }
 
 pub fn run(task: Task, arguments: Run) -> anyhow::Result<()> {
-    let frames = target::read_frames(&arguments.file)?;
+    let input = Input::open(&arguments.file)?;
+    let (draft, frames) = (Draft::new(&arguments.output, &input)?, input.collect::<anyhow::Result<Vec<_>>>()?);
     let mut records = Records::new(&arguments, frames.len())?;
     let settings = v1::Simulation {
         task: Some(task.clone()),
@@ -62,26 +64,23 @@ pub fn run(task: Task, arguments: Run) -> anyhow::Result<()> {
     let results = follower.results(ending.as_ref().err());
     // What has finished may have taken hours.
     if results.iter().any(|result| result.frame.is_some()) {
-        let path = &arguments.output;
-        destination::replace(path, &text(&task, &frames, &results)?)
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        write(draft, &task, &frames, &results)?;
         report::table(&task, &results)?;
     }
     ending?;
     conclude(&task, &results, start)
 }
 
-fn text(task: &Task, frames: &[Frame], results: &[SimulationResult]) -> anyhow::Result<Vec<u8>> {
-    let mut text = Vec::new();
+fn write(mut draft: Draft, task: &Task, frames: &[Frame], results: &[SimulationResult]) -> anyhow::Result<()> {
     for (first, SimulationResult { frame, converged, failure }) in frames.iter().zip(results) {
         let mut frame =
             frame.as_ref().map_or_else(|| Ok(system::unmarked(first)), |last| system::moved(first, last))?;
         let converged = matches!(task, Task::Relaxation(_)).then_some(if *converged { "T" } else { "F" });
         frame.set_info("mlipd_converged", converged);
         frame.set_info("mlipd_error", Some(failure.as_str()).filter(|failure| !failure.is_empty()));
-        frame.write(&mut text)?;
+        draft.write(&frame)?;
     }
-    Ok(text)
+    draft.finish()
 }
 
 fn conclude(task: &Task, results: &[SimulationResult], start: Instant) -> anyhow::Result<()> {
@@ -90,7 +89,7 @@ fn conclude(task: &Task, results: &[SimulationResult], start: Instant) -> anyhow
         Task::Relaxation(_) => (results.iter().filter(|result| result.converged).count(), "converged"),
         Task::Dynamics(_) => (total - failed, "finished"),
     };
-    eprintln!("{good} of {total} {how}, in {:.1} s", start.elapsed().as_secs_f64());
+    tracing::info!("{good} of {total} {how}, in {:.1} s", start.elapsed().as_secs_f64());
     ensure!(failed == 0, "{failed} of {total} failed");
     ensure!(good == total, NotConverged(total - good));
     Ok(())

@@ -6,12 +6,12 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
-use mlipd_atoms::extxyz::Frame;
+use mlipd_files::Frame;
 use mlipd_proto::Message;
 use mlipd_proto::v1::Checkpoint;
 
 use super::arguments::Run;
-use crate::destination::{self, EXTENDED_XYZ};
+use crate::destination::{self, cannot_write};
 
 const CHECKPOINT_HEADER: &[u8] = b"mlipd checkpoint 1\n";
 
@@ -33,19 +33,15 @@ fn paths(option: &str, pattern: Option<&str>, count: usize) -> anyhow::Result<Ve
     Ok((0..count).map(|index| pattern.replace("{}", &index.to_string()).into()).collect())
 }
 
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write {}", path.display())
-}
-
 impl Records {
     /// Finds out before any work whether all of a run's files can be written.
     pub fn new(run: &Run, count: usize) -> anyhow::Result<Self> {
         let trajectories = paths("trajectory", run.trajectory.as_deref(), count)?;
         let checkpoints = paths("checkpoint", run.checkpoint.as_deref(), count)?;
-        let formats = trajectories.iter().chain([&run.output]).map(|path| (path, EXTENDED_XYZ));
+        trajectories.iter().try_for_each(|path| destination::check_name(path).with_context(|| cannot_write(path)))?;
         let mut taken = HashSet::new();
-        for (path, format) in formats.chain(checkpoints.iter().map(|path| (path, ("a checkpoint", &[][..])))) {
-            destination::check(path, format).with_context(|| cannot_write(path))?;
+        for path in trajectories.iter().chain([&run.output]).chain(&checkpoints) {
+            destination::check(path).with_context(|| cannot_write(path))?;
             let place = destination::identity(path);
             // Going on from a checkpoint takes the first structure again.
             let may_be_input = *path == run.output && checkpoints.is_empty();
@@ -100,7 +96,7 @@ impl Records {
             File::open(frames).and_then(|file| file.sync_all()).with_context(|| cannot_write(frames))?;
         }
         let content = [CHECKPOINT_HEADER, &checkpoint.encode_to_vec()].concat();
-        destination::replace(path, &content).with_context(|| cannot_write(path))
+        destination::replace(path, &content[..]).with_context(|| cannot_write(path))
     }
 }
 

@@ -1,8 +1,8 @@
-//! Between a frame of extended XYZ and a simulation, with ASE's names and units for the columns.
+//! Between a file's frame and a simulation, with ASE's names and units for the columns.
 
 use anyhow::{Context, bail, ensure};
-use mlipd_atoms::extxyz::Frame;
 use mlipd_dynamics::{FEMTOSECOND, standard_mass};
+use mlipd_files::Frame;
 use mlipd_proto::v1::simulation::Task;
 use mlipd_proto::{triples, v1};
 
@@ -35,14 +35,10 @@ fn label<'a>(frame: &'a Frame, names: &[&str]) -> Option<&'a str> {
     frame.labels().find(|label| names.iter().any(|name| label.eq_ignore_ascii_case(name)))
 }
 
-fn fields<'a>(frame: &'a Frame, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
-    let rows = label(frame, &[name]).and_then(|name| frame.column(name));
-    rows.into_iter().flatten().flat_map(|row| row.split(' '))
-}
-
 /// `width` for each atom, or none.
 fn numbers(frame: &Frame, name: &str, width: usize) -> anyhow::Result<Vec<f64>> {
-    let values = fields(frame, name).map(str::parse).collect::<Result<Vec<f64>, _>>().ok();
+    let values =
+        Some(frame.numbers(name).unwrap_or_default()).filter(|values| !values.iter().any(|value| value.is_nan()));
     let values = values.filter(|values| [0, width * frame.structure().atoms()].contains(&values.len()));
     values.with_context(|| format!("the column {name} needs {width} number(s) for each atom"))
 }
@@ -54,15 +50,13 @@ fn masses(frame: &Frame) -> anyhow::Result<Vec<f64>> {
 
 fn fixed(frame: &Frame) -> anyhow::Result<Vec<bool>> {
     if let Some(name) = label(frame, &CONSTRAINTS) {
-        bail!("it has the constraint {name:?}, but only the column move_mask is applied; use that, or remove this");
+        let which = frame.info(name).map(|value| format!(" ({value:.60})")).unwrap_or_default();
+        bail!(
+            "it has the constraint {name:?}{which}, but atoms can only be held along x, y and z, as by the column move_mask"
+        );
     }
-    let held = |field: &str| match &*field.to_lowercase() {
-        "t" | "true" | "1" => Some(false),
-        "f" | "false" | "0" => Some(true),
-        _ => None,
-    };
     let atoms = frame.structure().atoms();
-    match fields(frame, "move_mask").map(held).collect::<Option<Vec<_>>>() {
+    match frame.flags("move_mask").into_iter().flatten().map(|moves| Some(!moves?)).collect::<Option<Vec<_>>>() {
         Some(flags) if flags.len() == atoms => Ok(flags.into_iter().flat_map(|flag| [flag; 3]).collect()),
         Some(flags) if [0, 3 * atoms].contains(&flags.len()) => Ok(flags),
         _ => bail!("the column move_mask needs one or three of T and F for each atom"),
@@ -75,14 +69,14 @@ pub fn simulation(frame: &Frame, index: usize, settings: &v1::Simulation) -> any
     message.request.get_or_insert_default().structure = Some(target::message(frame));
     if let Some(Task::Dynamics(dynamics)) = &mut message.task {
         (dynamics.stream, message.masses) = (index as u64, numbers(frame, "masses", 1)?);
-        if let Some(name) = label(frame, &["mass"]).filter(|name| frame.column(name).is_some()) {
+        if let Some(name) = label(frame, &["mass"]).filter(|name| frame.numbers(name).is_some()) {
             ensure!(!message.masses.is_empty(), "its column {name:?} would not be used; name it masses, or remove it");
         }
         let momenta = numbers(frame, "momenta", 3)?;
         if momenta.iter().any(|&momentum| momentum != 0.0) {
             let each = momenta.chunks(3).zip(masses(frame)?);
             message.velocities = each.flat_map(|(p, mass)| p.iter().map(move |p| p / mass * FEMTOSECOND)).collect();
-        } else if let Some(name) = label(frame, &VELOCITIES).filter(|name| frame.column(name).is_some()) {
+        } else if let Some(name) = label(frame, &VELOCITIES).filter(|name| frame.numbers(name).is_some()) {
             ensure!(
                 dynamics.initial_temperature.is_some(),
                 "the units of its column {name:?} are not known; give ASE's column momenta, or --initial-temperature"

@@ -22,15 +22,20 @@ const SHORTEST: usize = 16;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
+    #[serde(alias = "Version", alias = "VERSION")]
     version: Option<Spanned<u32>>,
+    #[serde(alias = "Tokens", alias = "TOKENS")]
     tokens: Option<Vec<Spanned<Written>>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Written {
+    #[serde(alias = "Name", alias = "NAME")]
     name: String,
+    #[serde(alias = "Token", alias = "TOKEN")]
     token: String,
+    #[serde(alias = "Quota", alias = "QUOTA")]
     quota: Option<NonZeroU64>,
 }
 
@@ -44,7 +49,12 @@ pub(crate) struct Tokens(Vec<Token>);
 
 impl Tokens {
     pub(super) fn read(path: &Path) -> Result<Self, AccessError> {
-        let text = std::fs::read_to_string(path).map_err(|error| AccessError::new(path, error))?;
+        let bytes = std::fs::read(path).map_err(|error| AccessError::new(path, error))?;
+        // A byte-order mark names another encoding. Tokens are ASCII, so other bytes can only be in names and comments.
+        let text = match encoding_rs::UTF_8.decode(&bytes) {
+            (text, _, false) => text,
+            _ => encoding_rs::WINDOWS_1252.decode(&bytes).0,
+        };
         Self::parse(&text).map_err(|(offset, problem)| {
             AccessError::new(path, format!("line {}: {problem}", 1 + text[..offset].matches('\n').count()))
         })

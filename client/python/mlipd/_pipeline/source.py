@@ -10,7 +10,8 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from . import reading
+from .. import _formats
+from . import database
 
 
 class Source:
@@ -45,4 +46,6 @@ def _iterate(structures: Iterable[Atoms] | Atoms | str | os.PathLike[str]) -> It
         return iter([structures])
     if not isinstance(structures, str | os.PathLike):
         return iter(structures)
-    return reading.read(Path(structures))
+    if not (path := Path(structures)).is_file():
+        raise FileNotFoundError(f"there is no file {path}; the source is one file, or an iterable of ase.Atoms")
+    return database.read(path) if path.suffix == ".db" else _formats.read(path)

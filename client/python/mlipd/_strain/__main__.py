@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from .writing import Row
 
 _ENDINGS = (".parquet", ".csv", ".sdf", ".sdf.gz")
+_EXAMPLES = """Examples:
+  mlipd strain poses.sdf
+  mlipd strain poses.sdf.gz --model my.model -o strain.parquet"""
 _PROTOCOL = [
     ("threshold", "KCAL_MOL", "the most strain that passes"),
     ("conformers", "N", "how many to generate"),
@@ -40,7 +43,8 @@ _PROTOCOL = [
 
 def _parser() -> argparse.ArgumentParser:
     about = "Ligand strain: how far each pose's energy lies above that of its lowest conformer, in kcal/mol."
-    parser = argparse.ArgumentParser(prog="mlipd strain", description=about, allow_abbrev=False)
+    parser = argparse.ArgumentParser(prog="mlipd strain", description=about, epilog=_EXAMPLES, allow_abbrev=False)
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
     add = parser.add_argument
     add("poses", metavar="POSES", type=Path, help="an SDF file, which may be gzipped, or a Parquet file")
     add("-o", "--output", metavar="OUT", type=Path, help=f"a {', '.join(_ENDINGS)} file; without it, CSV is printed")

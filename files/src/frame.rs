@@ -1,62 +1,107 @@
-//! Extended XYZ files, read so that every label in them can be written back as it was.
-
-mod comment;
-mod read;
+//! A structure with its labels, which are kept as the text of extended XYZ.
 
 use std::io::{self, Write};
 
-pub use self::read::{ReadError, read};
-use crate::vector::Vector;
-use crate::{Cell, Output, Prediction, Structure, StructureError};
+use mlipd_atoms::vector::Vector;
+use mlipd_atoms::{Cell, Output, Prediction, Structure, StructureError, element};
 
-const POSITIONS: [&str; 2] = ["pos", "positions"];
+use crate::comment;
+use crate::text::{parse_flag, parse_number};
+
+pub(crate) const POSITIONS: [&str; 2] = ["pos", "positions"];
 
 /// One structure of a file, with its labels.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone)]
 pub struct Frame {
-    structure: Structure,
+    pub(crate) structure: Structure,
     /// The comment line's entries but for `Properties`, `Lattice` and `pbc`.
-    info: Vec<comment::Entry>,
+    pub(crate) info: Vec<comment::Entry>,
     /// Every column, species and positions included.
-    columns: Vec<Column>,
+    pub(crate) columns: Vec<Column>,
+    pub(crate) states_periodicity: bool,
+}
+
+/// Frames are equal if they are written alike.
+impl PartialEq for Frame {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.structure, &self.info, &self.columns) == (&other.structure, &other.info, &other.columns)
+    }
 }
 
 /// A per-atom property, as text.
 #[derive(Debug, Clone, PartialEq)]
-struct Column {
-    name: String,
+pub(crate) struct Column {
+    pub name: String,
     /// `S`, `R`, `I` or `L`.
-    kind: char,
-    width: usize,
+    pub kind: char,
+    pub width: usize,
     /// One string an atom, holding its `width` fields.
-    rows: Vec<String>,
+    pub rows: Vec<String>,
 }
 
 /// The column of that width that has the first of some names, in any letter case.
-fn find(columns: &[Column], names: &[&str], width: usize) -> Result<usize, String> {
+pub(crate) fn find(columns: &[Column], names: &[&str], width: usize) -> Result<usize, String> {
     let position = |name: &&str| columns.iter().position(|c| c.name.eq_ignore_ascii_case(name) && c.width == width);
     names.iter().find_map(position).ok_or_else(|| format!("Properties has no column {:?} of width {width}", names[0]))
 }
 
 /// Numbers with as many digits as it takes to read them back exactly.
-fn join(numbers: &[f64]) -> String {
+pub(crate) fn join(numbers: &[f64]) -> String {
     numbers.iter().map(|x| format!("{x:?}")).collect::<Vec<_>>().join(" ")
 }
 
+/// What has a name in that very spelling, or else in any letter case.
+fn named<'a, T>(items: &'a [T], name: &str, own: impl Fn(&T) -> &str) -> Option<&'a T> {
+    items
+        .iter()
+        .find(|item| own(item) == name)
+        .or_else(|| items.iter().find(|item| own(item).eq_ignore_ascii_case(name)))
+}
+
 impl Frame {
+    pub(crate) fn new(structure: Structure) -> Self {
+        let symbol = |&number: &u32| element::symbol(number).map_or_else(|| number.to_string(), str::to_owned);
+        let symbols = structure.numbers().iter().map(symbol).collect();
+        let positions = structure.positions().as_flattened().to_vec();
+        let states_periodicity = *structure.cell() != Cell::default();
+        let mut frame = Self { structure, info: Vec::new(), columns: Vec::new(), states_periodicity };
+        frame.set_rows("species", 'S', 1, symbols);
+        frame.set_column(POSITIONS[0], &positions);
+        frame
+    }
+
+    /// Whether the file has a cell, or says that there is none. A plain XYZ file does neither.
+    pub fn states_periodicity(&self) -> bool {
+        self.states_periodicity
+    }
+
     /// The atoms and their cell.
     pub fn structure(&self) -> &Structure {
         &self.structure
     }
 
-    /// The value of a key of the comment line, without its quotes.
+    /// The value of a key of the comment line, without its quotes. Names are found in any letter case.
     pub fn info(&self, key: &str) -> Option<&str> {
-        self.info.iter().find(|entry| entry.key == key)?.value.as_deref()
+        named(&self.info, key, |entry| &entry.key)?.value.as_deref()
     }
 
-    /// The text of a column, for each atom.
-    pub fn column(&self, name: &str) -> Option<&[String]> {
-        self.columns.iter().find(|column| column.name == name).map(|column| &column.rows[..])
+    /// A key's number. What is not one is NaN.
+    pub fn number(&self, key: &str) -> Option<f64> {
+        self.info(key).map(|text| parse_number(text.trim()).unwrap_or(f64::NAN))
+    }
+
+    fn fields(&self, name: &str) -> Option<impl Iterator<Item = &str>> {
+        Some(named(&self.columns, name, |column| &column.name)?.rows.iter().flat_map(|row| row.split(' ')))
+    }
+
+    /// A column's numbers, atom after atom. What is not one is NaN.
+    pub fn numbers(&self, name: &str) -> Option<Vec<f64>> {
+        Some(self.fields(name)?.map(|text| parse_number(text).unwrap_or(f64::NAN)).collect())
+    }
+
+    /// A column's logical values, atom after atom. What is not one is `None`.
+    pub fn flags(&self, name: &str) -> Option<Vec<Option<bool>>> {
+        Some(self.fields(name)?.map(parse_flag).collect())
     }
 
     /// The names of its keys, and then of its columns.
@@ -116,15 +161,16 @@ impl Frame {
 
     /// Sets a column to as many numbers for each atom, or with none removes it.
     pub fn set_column(&mut self, name: &str, values: &[f64]) {
-        self.columns.retain(|column| column.name != name);
         let width = values.len() / self.structure.atoms();
-        if width > 0 {
-            let rows = values.chunks(width).map(join).collect();
-            self.columns.push(Column { name: name.to_owned(), kind: 'R', width, rows });
-        }
+        self.set_rows(name, 'R', width, values.chunks(width.max(1)).map(join).collect());
     }
 
-    /// Writes the frame.
+    pub(crate) fn set_rows(&mut self, name: &str, kind: char, width: usize, rows: Vec<String>) {
+        self.columns.retain(|column| column.name != name);
+        self.columns.extend((width > 0).then(|| Column { name: name.to_owned(), kind, width, rows }));
+    }
+
+    /// Writes the frame as extended XYZ.
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let cell = self.structure.cell();
         writeln!(out, "{}", self.structure.atoms())?;

@@ -1,7 +1,7 @@
 //! Reading and writing extended XYZ.
 
 use mlipd_atoms::Prediction;
-use mlipd_atoms::extxyz::{Frame, read};
+use mlipd_files::{Frame, read};
 
 const LABELLED: &str = r#"2
 Lattice="4 0 0 0.5 5 0 0 0 6" Properties=species:S:1:pos:R:3:forces:R:3 energy=-1.50 note="a \"b\" = Å" flag pbc="T T F"
@@ -60,6 +60,8 @@ fn other_spellings_give_the_same_structure() {
         format!("\n{LABELLED}\n \n"),
         LABELLED.replace('\n', "\r\n"),
         LABELLED.replace('\n', "\r"),
+        LABELLED.replace('\n', "\r\r\n"),
+        LABELLED.replace("Cl 1.5", &format!("Cl 0.{}15+100", "0".repeat(99))),
         LABELLED.replace(' ', "\t"),
         LABELLED.replace("Lattice=\"4 0 0 0.5 5 0 0 0 6\"", "lattice = [[4, 0, 0], [0.5, 5, 0], [0, 0, 6]]"),
         LABELLED.replace("\"T T F\"", "[True, True, False]"),
@@ -67,7 +69,7 @@ fn other_spellings_give_the_same_structure() {
         LABELLED.replace("Cl 1.5", "CL 0.15D+1"),
         LABELLED.replace("species:S", "Z:I").replace("Na", "11").replace("Cl", "17"),
     ];
-    for bytes in texts.map(String::into_bytes).into_iter().chain([utf16, latin1]) {
+    for bytes in texts.map(String::into_bytes).into_iter().chain([utf16[2..].to_vec(), utf16, latin1]) {
         assert_eq!(only(&bytes).structure(), only(LABELLED).structure(), "{}", String::from_utf8_lossy(&bytes));
     }
 }
@@ -77,6 +79,23 @@ fn a_plain_file_has_no_cell_and_keeps_its_comment() {
     let frame = only("1\nan atom's \"title\n8 0 0 1 -0.8\n");
     assert_eq!((frame.structure().numbers(), frame.structure().cell().volume()), (&[8][..], None));
     assert_eq!(only(written(&frame)).info("comment"), Some("an atom's \"title"));
+    assert_eq!((frame.numbers("extra"), frame.states_periodicity()), (Some(vec![-0.8]), false));
+    assert_eq!(only("1\r\rO 0 0 0\r").structure().numbers(), [8]);
+    assert_eq!(only("1\nLattice energy = 3 (the author's)\nO 0 0 0").labels().next(), Some("comment"));
+}
+
+#[test]
+fn vectors_may_follow_the_atoms() {
+    let frames = read("1\n\nO 0 0 0\nVEC1 3 0 0\nvec2 1 4 0\n".repeat(2).as_bytes()).unwrap();
+    let cell = frames[1].structure().cell();
+    assert_eq!((cell.vectors()[1], cell.periodic()), ([1.0, 4.0, 0.0], [true, true, false]));
+}
+
+#[test]
+fn labels_are_found_in_any_letter_case() {
+    let frame = only("1\nSPIN=2 Charge=0.1D1 charge=-1 Properties=SPECIES:S:1:Pos:R:3:Masses:R:1\nO 0 0 0 1.8d1");
+    assert_eq!((frame.number("spin"), frame.number("charge")), (Some(2.0), Some(-1.0)));
+    assert_eq!(frame.numbers("masses"), Some(vec![18.0]));
 }
 
 #[test]

@@ -12,8 +12,9 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use super::dial::Failure;
-use super::{Outage, Remote};
+use crate::Error;
+use crate::dial::Failure;
+use crate::replicas::{Outage, Replicas};
 
 /// The streams for each replica. A proxy looks like one, and deals them out to those behind it.
 const STREAMS: usize = 4;
@@ -25,7 +26,7 @@ type Call = (mpsc::UnboundedSender<SimulateRequest>, Streaming<SimulateResponse>
 
 /// Some of the simulations, over as many calls as it takes.
 struct Lane {
-    remote: Arc<Remote>,
+    replicas: Arc<Replicas>,
     unstarted: Arc<Mutex<VecDeque<(u64, Simulation)>>>,
     /// Its share of the simulations, were they all to start at once.
     most: usize,
@@ -37,19 +38,18 @@ struct Lane {
     outage: Option<Outage>,
 }
 
-impl Remote {
-    /// Their places are their ids. A frame may come again after a failure.
+impl Replicas {
     pub fn simulate(
         self: Arc<Self>,
         simulations: Vec<Simulation>,
-    ) -> impl Stream<Item = anyhow::Result<SimulateResponse>> {
+    ) -> impl Stream<Item = Result<SimulateResponse, Error>> {
         let lanes = async move {
-            let count = STREAMS * self.replicas.lock().await.0.len();
+            let count = STREAMS * self.count().await;
             let most = simulations.len().div_ceil(count);
             let unstarted = Arc::new(Mutex::new((0..).zip(simulations).collect()));
             stream::select_all((0..count).map(|_| {
-                let (remote, unstarted, (running, parked)) = (self.clone(), unstarted.clone(), Default::default());
-                let lane = Lane { remote, unstarted, most, running, parked, call: None, outage: None };
+                let (replicas, unstarted, (running, parked)) = (self.clone(), unstarted.clone(), Default::default());
+                let lane = Lane { replicas, unstarted, most, running, parked, call: None, outage: None };
                 stream::try_unfold(lane, |mut lane| async move { Ok(lane.next().await?.map(|news| (news, lane))) })
                     .boxed()
             }))
@@ -67,7 +67,7 @@ fn start(id: u64, simulation: &Simulation) -> SimulateRequest {
 }
 
 impl Lane {
-    async fn next(&mut self) -> anyhow::Result<Option<SimulateResponse>> {
+    async fn next(&mut self) -> Result<Option<SimulateResponse>, Error> {
         let mut failed = None;
         loop {
             self.refill();
@@ -78,7 +78,7 @@ impl Lane {
                 Ok(response) => return self.note(response).map(Some),
                 Err(failure) => {
                     (self.call, self.parked, failed) = (None, BTreeSet::new(), Some(Instant::now()));
-                    self.remote.wait(&mut self.outage, failure).await?;
+                    self.replicas.wait(&mut self.outage, failure).await?;
                 }
             }
         }
@@ -103,7 +103,7 @@ impl Lane {
             none => {
                 let (sender, receiver) = mpsc::unbounded_channel();
                 self.running.iter().for_each(|(&id, (simulation, _))| _ = sender.send(start(id, simulation)));
-                let mut client = self.remote.replica(failed).await?.simulations();
+                let mut client = self.replicas.next(failed).await?.simulations();
                 none.insert((sender, client.simulate(UnboundedReceiverStream::new(receiver)).await?.into_inner()))
             }
         };
@@ -124,11 +124,12 @@ impl Lane {
         Err(Failure::Busy("the server has interrupted the simulations".into()))
     }
 
-    fn note(&mut self, response: SimulateResponse) -> anyhow::Result<SimulateResponse> {
+    fn note(&mut self, response: SimulateResponse) -> Result<SimulateResponse, Error> {
         let (simulation, furthest) = self.running.get_mut(&response.id).expect("others are skipped");
         let step = match &response.event {
             Some(Event::Started(started)) => {
-                self.remote.check_model(&started.model, &started.model_sha256, &started.precision)?;
+                let asked = simulation.request.as_ref().map_or("", |request| &request.model);
+                self.replicas.check_model(asked, &started.model_sha256, &started.precision)?;
                 Some(0)
             }
             Some(Event::Checkpoint(checkpoint)) => Some(simulation.checkpoint.insert(checkpoint.clone()).step),

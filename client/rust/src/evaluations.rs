@@ -7,25 +7,48 @@ use std::time::Instant;
 use futures_util::stream::{self, BoxStream, Fuse};
 use futures_util::{Stream, StreamExt};
 use mlipd_proto::v1::evaluate_stream_response::Outcome;
-use mlipd_proto::v1::{EvaluateStreamRequest, EvaluateStreamResponse};
+use mlipd_proto::v1::{EvaluateRequest, EvaluateResponse, EvaluateStreamRequest, EvaluateStreamResponse};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use super::Remote;
-use super::dial::Failure;
+use crate::dial::Failure;
+use crate::replicas::Replicas;
+use crate::{Error, ErrorKind};
 
 /// The requests of a stream that are kept, to be sent again if need be.
 const UNANSWERED: usize = 4096;
 
-impl Remote {
-    /// One response for each request, all from one model. After an error there is nothing more.
+/// What became of one request of a stream.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Answer {
+    /// The request's place in the stream, from 0.
+    pub index: usize,
+    /// A failure here concerns this request alone.
+    pub result: Result<EvaluateResponse, Error>,
+}
+
+impl From<EvaluateStreamResponse> for Answer {
+    fn from(EvaluateStreamResponse { id, outcome }: EvaluateStreamResponse) -> Self {
+        let result = match outcome {
+            Some(Outcome::Response(response)) => Ok(response),
+            Some(Outcome::Error(error)) => Err(Error::of_server(error.code.into(), &error.message)),
+            None => Err(Error::new(ErrorKind::Server, "the server's answer is empty")),
+        };
+        Self { index: id as usize, result }
+    }
+}
+
+impl Replicas {
     pub fn evaluate(
         self: Arc<Self>,
-        requests: impl Stream<Item = EvaluateStreamRequest> + Send + 'static,
-    ) -> impl Stream<Item = anyhow::Result<EvaluateStreamResponse>> {
-        let work = Work { remote: self, source: requests.boxed().fuse(), unanswered: BTreeMap::new(), call: None };
-        stream::try_unfold(work, |mut work| async move { Ok(work.next().await?.map(|response| (response, work))) })
+        requests: BoxStream<'static, EvaluateRequest>,
+    ) -> impl Stream<Item = Result<Answer, Error>> {
+        let number = |(id, request)| EvaluateStreamRequest { id: id as u64, request: Some(request) };
+        let source = requests.enumerate().map(number).boxed().fuse();
+        let work = Work { replicas: self, source, unanswered: BTreeMap::new(), call: None };
+        stream::try_unfold(work, |mut work| async move { Ok(work.next().await?.map(|answer| (answer, work))) })
     }
 }
 
@@ -33,33 +56,40 @@ type Call = (mpsc::UnboundedSender<EvaluateStreamRequest>, Streaming<EvaluateStr
 
 /// A stream of requests, over as many calls as it takes.
 struct Work {
-    remote: Arc<Remote>,
+    replicas: Arc<Replicas>,
     source: Fuse<BoxStream<'static, EvaluateStreamRequest>>,
     unanswered: BTreeMap<u64, EvaluateStreamRequest>,
     call: Option<Call>,
 }
 
 impl Work {
-    async fn next(&mut self) -> anyhow::Result<Option<EvaluateStreamResponse>> {
+    async fn next(&mut self) -> Result<Option<Answer>, Error> {
         let (mut outage, mut failed) = (None, None);
         loop {
             match self.attempt(failed).await {
-                Ok(response) => return response.map(|response| self.check(response)).transpose(),
+                Ok(None) => return Ok(None),
+                Ok(Some((model, answer))) => {
+                    if let Ok(response) = &answer.result {
+                        self.replicas.check_model(&model, &response.model_sha256, &response.precision)?;
+                    }
+                    return Ok(Some(answer));
+                }
                 Err(failure) => {
                     (self.call, failed) = (None, Some(Instant::now()));
-                    self.remote.wait(&mut outage, failure).await?;
+                    self.replicas.wait(&mut outage, failure).await?;
                 }
             }
         }
     }
 
-    async fn attempt(&mut self, failed: Option<Instant>) -> Result<Option<EvaluateStreamResponse>, Failure> {
+    /// An answer, with the name of the model that was asked for.
+    async fn attempt(&mut self, failed: Option<Instant>) -> Result<Option<(String, Answer)>, Failure> {
         let (sender, responses) = match &mut self.call {
             Some(call) => call,
             none => {
                 let (sender, receiver) = mpsc::unbounded_channel();
                 self.unanswered.values().for_each(|request| _ = sender.send(request.clone()));
-                let mut client = self.remote.replica(failed).await?.potentials();
+                let mut client = self.replicas.next(failed).await?.potentials();
                 none.insert((
                     sender,
                     client.evaluate_stream(UnboundedReceiverStream::new(receiver)).await?.into_inner(),
@@ -80,19 +110,12 @@ impl Work {
                     if let Some(Outcome::Error(error)) = &response.outcome && error.code == Code::Unavailable as i32 {
                         return Err(Failure::Busy(error.message.clone()));
                     }
-                    if self.unanswered.remove(&response.id).is_some() {
-                        return Ok(Some(response));
+                    if let Some(EvaluateStreamRequest { request, .. }) = self.unanswered.remove(&response.id) {
+                        return Ok(Some((request.unwrap_or_default().model, response.into())));
                     }
                 }
             }
         }
         Ok(None)
-    }
-
-    fn check(&self, response: EvaluateStreamResponse) -> anyhow::Result<EvaluateStreamResponse> {
-        if let Some(Outcome::Response(result)) = &response.outcome {
-            self.remote.check_model(&result.model, &result.model_sha256, &result.precision)?;
-        }
-        Ok(response)
     }
 }

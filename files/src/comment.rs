@@ -2,7 +2,7 @@
 
 /// One pair, or a bare key.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub key: String,
     /// Without its outer quotes or brackets and its escapes.
     pub value: Option<String>,
@@ -12,9 +12,14 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn new(key: &str, value: &str) -> Self {
-        let plain = !value.is_empty() && value.chars().all(|c| c.is_alphanumeric() || "+-._:".contains(c));
-        let escaped = value.replace('\\', "\\\\").replace('"', "\\\"").replace(['\n', '\r'], " ");
-        let text = if plain { format!("{key}={value}") } else { format!("{key}=\"{escaped}\"") };
+        let written =
+            |text: &str| match !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "+-._:".contains(c)) {
+                true => text.to_owned(),
+                false => {
+                    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace(['\n', '\r', '\0'], " "))
+                }
+            };
+        let text = format!("{}={}", written(key), written(value));
         Self { key: key.to_owned(), value: Some(value.to_owned()), text }
     }
 
@@ -27,7 +32,7 @@ impl Entry {
 }
 
 /// The entries of a line, or `None` if a quote or a bracket is left open.
-pub(super) fn parse(line: &str) -> Option<Vec<Entry>> {
+pub(crate) fn parse(line: &str) -> Option<Vec<Entry>> {
     let mut entries = Vec::new();
     let mut rest = line.trim();
     while !rest.is_empty() {

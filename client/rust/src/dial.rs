@@ -1,10 +1,8 @@
 //! Finding the replicas behind an address, and connecting to them with the caller's credentials.
 
-use std::error::Error;
-use std::path::Path;
+use std::error::Error as Cause;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
 use futures_util::future::join_all;
 use mlipd_proto::v1::ListModelsRequest;
 use mlipd_proto::v1::potential_service_client::PotentialServiceClient;
@@ -12,19 +10,19 @@ use mlipd_proto::v1::simulation_service_client::SimulationServiceClient;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Status};
 
-use crate::settings::variable;
+use crate::Error;
 
 /// How long a server may be silent, while connecting or when pinged.
 const SILENCE: Duration = Duration::from_secs(10);
 
 /// A connection to one replica.
 #[derive(Clone)]
-pub struct Client(InterceptedService<Channel, Token>);
+pub struct Replica(InterceptedService<Channel, Token>);
 
-impl Client {
+impl Replica {
     pub fn potentials(self) -> PotentialServiceClient<InterceptedService<Channel, Token>> {
         PotentialServiceClient::new(self.0).max_decoding_message_size(usize::MAX)
     }
@@ -34,11 +32,10 @@ impl Client {
     }
 }
 
-/// Why a try has failed, from the most telling kind to the least.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Why a try has failed.
 pub enum Failure {
     /// Another would fail too.
-    Final(String),
+    Final(Error),
     /// The server says to try again.
     Busy(String),
     /// There was no server, or the connection broke.
@@ -54,8 +51,8 @@ const ADVICE: [(&[&str], &str); 5] = [
     (&["broken pipe", "onnection reset"], "the server may want tls:// or a certificate, or be at its max_connections"),
 ];
 
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    let cause = anyhow::Chain::new(error).last().unwrap_or(error).to_string();
+fn root_cause(error: &(dyn Cause + 'static)) -> String {
+    let cause = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string();
     match ADVICE.iter().find(|(signs, _)| signs.iter().any(|sign| cause.contains(sign))) {
         Some((_, advice)) => format!("{cause}; {advice}"),
         None => cause,
@@ -68,14 +65,13 @@ impl From<Status> for Failure {
         match (status.source(), status.code()) {
             (Some(error), _) => Self::Silent(root_cause(error)),
             (None, Code::Unavailable) => Self::Busy(message),
-            (None, Code::Unauthenticated) => Self::Final(format!("{message}; see the variable MLIPD_TOKEN")),
-            (None, _) => Self::Final(message),
+            (None, code) => Self::Final(Error::of_server(code, &message)),
         }
     }
 }
 
 #[derive(Clone)]
-pub struct Token(Option<AsciiMetadataValue>);
+pub struct Token(pub Option<AsciiMetadataValue>);
 
 impl Interceptor for Token {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
@@ -84,56 +80,16 @@ impl Interceptor for Token {
     }
 }
 
-impl Token {
-    fn from_variable() -> anyhow::Result<Self> {
-        let Some(token) = variable("token") else { return Ok(Self(None)) };
-        let header = format!("Bearer {}", token.to_string_lossy().trim()).parse::<AsciiMetadataValue>();
-        let mut header = header.map_err(|_| anyhow!("MLIPD_TOKEN holds a character that no token has"))?;
-        header.set_sensitive(true);
-        Ok(Self(Some(header)))
-    }
-}
-
-fn tls() -> anyhow::Result<ClientTlsConfig> {
-    let read = |name| {
-        let read = |path| std::fs::read(&path).with_context(|| format!("cannot read {}", Path::new(&path).display()));
-        variable(name).map(read).transpose()
-    };
-    let config = match read("ca")? {
-        Some(roots) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(roots)),
-        None => ClientTlsConfig::new().with_native_roots(),
-    };
-    match (read("client_cert")?, read("client_key")?) {
-        (Some(chain), Some(key)) => Ok(config.identity(Identity::from_pem(chain, key))),
-        (None, None) => Ok(config),
-        _ => bail!("set both MLIPD_CLIENT_CERT and MLIPD_CLIENT_KEY, or neither"),
-    }
-}
-
 pub struct Dialler {
     /// Each is `HOST:PORT`, or the only one `unix:PATH`.
-    places: Vec<String>,
-    tls: Option<ClientTlsConfig>,
-    token: Token,
+    pub places: Vec<String>,
+    pub tls: Option<ClientTlsConfig>,
+    pub token: Token,
 }
 
 impl Dialler {
-    pub fn new(address: &str) -> anyhow::Result<Self> {
-        let token = Token::from_variable()?;
-        if address.starts_with("unix:") {
-            return Ok(Self { places: vec![address.to_owned()], tls: None, token });
-        }
-        let places = address.split(',').map(|place| place.trim().trim_start_matches("tls://").to_owned());
-        let (places, secure): (Vec<_>, _) = (places.collect(), address.contains("tls://"));
-        ensure!(
-            places.iter().all(|place| place.contains(':') && !place.contains('/')),
-            "{address:?} is no address; give HOST:PORT, tls://HOST:PORT or unix:PATH"
-        );
-        Ok(Self { places, tls: secure.then(tls).transpose()?, token })
-    }
-
-    /// Clients of all that answer: at least one.
-    pub async fn dial(&self) -> Result<Vec<Client>, Failure> {
+    /// All that answer: at least one. Otherwise the most telling failure.
+    pub async fn dial(&self) -> Result<Vec<Replica>, Failure> {
         let (mut endpoints, mut failures) = (Vec::new(), Vec::new());
         for place in &self.places {
             match self.endpoints(place).await {
@@ -149,12 +105,20 @@ impl Dialler {
             }
         }
         if clients.is_empty() {
-            return Err(failures.into_iter().min().unwrap_or(Failure::Silent("the name has no address".into())));
+            let rank = |failure: &Failure| match failure {
+                Failure::Final(_) => 0,
+                Failure::Busy(_) => 1,
+                Failure::Silent(_) => 2,
+            };
+            return Err(failures
+                .into_iter()
+                .min_by_key(rank)
+                .unwrap_or(Failure::Silent("the name has no address".into())));
         }
         Ok(clients)
     }
 
-    async fn endpoints(&self, place: &str) -> anyhow::Result<Vec<Endpoint>> {
+    async fn endpoints(&self, place: &str) -> Result<Vec<Endpoint>, Box<dyn Cause + Send + Sync>> {
         if place.starts_with("unix:") {
             return Ok(vec![Endpoint::from_shared(place.to_owned())?]);
         }
@@ -171,10 +135,10 @@ impl Dialler {
         tokio::net::lookup_host(place).await?.map(endpoint).collect()
     }
 
-    async fn greet(&self, endpoint: Endpoint) -> Result<Client, Failure> {
+    async fn greet(&self, endpoint: Endpoint) -> Result<Replica, Failure> {
         let channel = endpoint.http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE).connect().await;
         let channel = channel.map_err(|error| Failure::Silent(root_cause(&error)))?;
-        let client = Client(InterceptedService::new(channel, self.token.clone()));
+        let client = Replica(InterceptedService::new(channel, self.token.clone()));
         client.clone().potentials().list_models(ListModelsRequest {}).await?;
         Ok(client)
     }

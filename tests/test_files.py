@@ -1,0 +1,235 @@
+"""Structure files in every format, as people save them, against ASE's reading."""
+
+import gzip
+import json
+import os
+import shutil
+import subprocess
+import threading
+
+import ase.db
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import fcc111
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixBondLength, FixCartesian, FixScaled
+from known_models import SHARED, TINY, needs_shared
+from running import MLIPD, run
+from samples import silicon, water
+
+import mlipd
+
+SDF = """water
+  program
+
+  3  2  0  0  0  0  0  0  0  0999 V2000
+    0.0000    0.0000    0.1190 O   0  0
+    0.0000    0.7630   -0.4770 H   0  0
+    0.0000   -0.7630   -0.4770 H   0  0
+  1  2  1  0
+  1  3  1  0
+M  END
+> <score>
+-7.5
+
+$$$$
+"""
+
+
+@pytest.fixture(scope="module")
+def evaluate(servers):
+    def evaluate(path, *options, model="mace-l2", **more):
+        return run("eval", path, "--server", servers.address("float64"), f"--model={model}", *options, **more)
+
+    return evaluate
+
+
+def results(done):
+    assert done.returncode == 0, done.stderr
+    return [json.loads(line) for line in done.stdout.splitlines()]
+
+
+def assert_same(found, frames, client, model="mace-l2"):
+    assert len(found) == len(frames)
+    for line, atoms in zip(found, frames, strict=True):
+        atoms.calc = mlipd.RemoteCalculator(client, model=model)
+        assert line["energy"] == pytest.approx(atoms.get_potential_energy(), abs=1e-9)
+        np.testing.assert_allclose(line["forces"], atoms.get_forces(apply_constraint=False), rtol=0, atol=1e-9)
+        assert line["stress"] == (pytest.approx(atoms.get_stress(), abs=1e-11) if atoms.pbc.any() else None)
+
+
+@needs_shared
+def test_every_real_file_gives_what_ase_and_the_calculator_give(evaluate, client):
+    paths = sorted(path for path in (SHARED / "data/structures").rglob("*") if path.is_file())
+    assert len(paths) > 70
+    for path in paths:
+        found, frames = results(evaluate(path, "--json", model="7net-0")), ase.io.read(path, ":")
+        if path.name == "kinases.sdf":
+            from rdkit import Chem
+
+            molecules = Chem.SDMolSupplier(str(path), removeHs=False)
+            frames = [
+                Atoms([a.GetAtomicNum() for a in m.GetAtoms()], m.GetConformer().GetPositions()) for m in molecules
+            ]
+            assert len(frames) >= 5
+        assert_same(found, frames, client, "7net-0")
+
+
+SAVED = {
+    "clean": lambda text: text.encode(),
+    "Windows": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "blank lines": lambda text: (text + "\n \n").encode(),
+    "no last break": lambda text: text.rstrip().encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
+}
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "POSCAR", "a.cif", "a.pdb", "a.sdf"])
+def test_a_file_as_people_save_it(evaluate, client, tmp_path, name):
+    clean, folder = tmp_path / name, tmp_path / "données à @1"
+    clean.write_text(SDF) if name == "a.sdf" else ase.io.write(clean, silicon())
+    folder.mkdir()
+    for way, save in SAVED.items():
+        path = folder / (f"{name}.gz" if way == "gzip" else name)
+        path.write_bytes(save(clean.read_text()))
+        assert_same(results(evaluate(path, "--json")), ase.io.read(clean, ":"), client)
+
+
+def test_the_content_tells_the_format(evaluate, client, tmp_path):
+    for kind in ["extxyz", "vasp", "db"]:
+        ase.io.write(tmp_path / f"a.{kind}", silicon(), format=kind)
+        (tmp_path / "unnamed.txt").write_bytes(gzip.compress((tmp_path / f"a.{kind}").read_bytes()))
+        assert_same(
+            results(evaluate(tmp_path / "unnamed.txt", "--json")), ase.io.read(tmp_path / f"a.{kind}", ":"), client
+        )
+
+
+@pytest.mark.parametrize("name", ["a.traj", "XDATCAR", "a.json", "a.xyz.bz2", "a.pdb"])
+def test_every_frame_of_a_trajectory_comes(evaluate, client, tmp_path, name):
+    frames = [silicon() for _ in range(3)]
+    frames[2].positions[0] += 0.1
+    ase.io.write(tmp_path / name, frames)
+    frames = ase.io.read(tmp_path / name, ":")
+    if name == "a.pdb":
+        # Most programs give the cell once.
+        first, *rest = (tmp_path / name).read_text().splitlines(keepends=True)
+        (tmp_path / name).write_text("".join([first, *(line for line in rest if "CRYST1" not in line), "END\n"]))
+    assert_same(results(evaluate(tmp_path / name, "--json")), frames, client)
+
+
+def test_the_elements_of_vasp_4_may_come_from_the_potentials(evaluate, client, tmp_path):
+    ase.io.write(tmp_path / "POSCAR", silicon(), vasp5=False)
+    text, expected = (tmp_path / "POSCAR").read_text(), ase.io.read(tmp_path / "POSCAR", ":")
+    (tmp_path / "POTCAR").write_text("   TITEL  = PAW_PBE Si_GW 05Jan2001\n")
+    (tmp_path / "POSCAR").write_text(text.replace("Si", "my crystal"))
+    assert_same(results(evaluate(tmp_path / "POSCAR", "--json")), expected, client)
+    (tmp_path / "POSCAR").write_text(text.replace("Si", "Ge"))
+    assert "line 6: the title and the POTCAR beside it name different" in evaluate(tmp_path / "POSCAR").stderr
+
+
+def test_a_contcar_keeps_its_velocities_and_its_fixed_atoms(evaluate, tmp_path):
+    slab = fcc111("Si", (1, 1, 3), a=4, vacuum=5, periodic=True)
+    slab.set_velocities(np.random.default_rng(0).normal(0, 0.02, (3, 3)))
+    slab.constraints = [FixAtoms([0]), FixScaled(1, [True, True, False])]
+    ase.io.write(tmp_path / "CONTCAR", slab)
+    assert evaluate(tmp_path / "CONTCAR", "-o", tmp_path / "out.xyz").returncode == 0
+    np.testing.assert_allclose(ase.io.read(tmp_path / "out.xyz").get_momenta(), slab.get_momenta(), atol=1e-12)
+    run("relax", tmp_path / "CONTCAR", "--model", TINY, "--steps=3", "--fmax=1e-9", "-o", tmp_path / "out.xyz")
+    moved = abs(ase.io.read(tmp_path / "out.xyz").positions - slab.positions) > 1e-12
+    assert moved[:2].tolist() == [[False] * 3, [False, False, True]]
+    assert "which the input is not" in evaluate(tmp_path / "CONTCAR", "-o", tmp_path / "CONTCAR").stderr
+
+
+@pytest.mark.parametrize("name", ["a.db", "a.traj"])
+def test_labels_and_constraints_reach_the_output(evaluate, client, tmp_path, name):
+    atoms = silicon() * (2, 1, 1)
+    atoms.set_tags([1, 2, 3, 4])
+    atoms.constraints = [FixAtoms([0]), FixCartesian([2], [True, False, True])]
+    atoms.calc = SinglePointCalculator(atoms, energy=-0.1, forces=np.eye(4, 3), stress=np.arange(6.0))
+    keys, data = {"origin": 'Ångström "a"', "gap": float("inf"), "good": True}, {"more": {"list": [1, "b"]}}
+    arrays = {"REF_forces": np.full((4, 3), 0.25, np.float32)}
+    if name == "a.db":
+        ase.db.connect(tmp_path / name).write(atoms, keys, data={**data, **arrays})
+    else:
+        atoms.info = {**keys, **data}
+        ase.io.write(tmp_path / name, atoms)
+    assert evaluate(tmp_path / name, "-o", tmp_path / "out.xyz.gz").returncode == 0
+    found = ase.io.read(tmp_path / "out.xyz.gz")
+    assert {**keys, **data}.items() <= {key: found.info[key] for key in [*keys, *data]}.items()
+    assert (found.get_potential_energy(), found.get_tags().tolist()) == (-0.1, [1, 2, 3, 4])
+    assert (found.get_stress() == atoms.get_stress()).all() and (found.get_forces() == atoms.get_forces()).all()
+    assert name != "a.db" or (found.arrays["REF_forces"] == 0.25).all()
+    assert found.info["mlipd_energy"] == client.evaluate([atoms], "mace-l2")[0].energy
+
+
+def test_a_constraint_that_is_not_applied_is_refused(tmp_path):
+    atoms = water()
+    atoms.constraints = FixBondLength(0, 1)
+    ase.io.write(tmp_path / "a.db", atoms)
+    assert "(FixBondLengths)" in run("relax", tmp_path / "a.db", "--model", TINY, "-o", tmp_path / "out.xyz").stderr
+
+
+def test_an_sdf_keeps_its_records_and_their_data(evaluate, tmp_path):
+    (tmp_path / "a.sdf").write_text(SDF + SDF.replace("water", "eau glacée").removesuffix("$$$$\n"), "cp1252")
+    assert evaluate(tmp_path / "a.sdf", "-o", tmp_path / "out.xyz").returncode == 0
+    found = [(atoms.info["name"], atoms.info["score"]) for atoms in ase.io.read(tmp_path / "out.xyz", ":")]
+    assert found == [("water", -7.5), ("eau glacée", -7.5)]
+
+
+@pytest.mark.parametrize(
+    ("name", "cut", "cause"),
+    [
+        ("a.xyz", 54, "line 9: the frame has 2 atoms, but the file ends after 1"),
+        ("a.xyz.gz", 12, "cut short"),
+        ("a.pdb", 90, "has no END"),
+        ("a.sdf", 100, 'from line 29: it has no "M  END"'),
+        ("a.traj", 100, "a.traj"),
+        ("a.db", 30_000, "malformed"),
+    ],
+)
+def test_a_last_frame_that_is_cut_short_is_reported(evaluate, tmp_path, name, cut, cause):
+    path = tmp_path / name
+    path.write_text(SDF * 3) if name == "a.sdf" else ase.io.write(path, [silicon()] * 3)
+    os.truncate(path, path.stat().st_size - cut)
+    for options in [["--json"], ["-o", tmp_path / "out.xyz"]]:
+        done = evaluate(path, *options)
+        assert (done.returncode, f"cannot read {path}" in done.stderr, cause in done.stderr) == (1, True, True), (
+            done.stderr
+        )
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_last_number_that_is_cut_short_is_reported(evaluate, tmp_path):
+    ase.io.write(tmp_path / "a.xyz", silicon())
+    os.truncate(tmp_path / "a.xyz", (tmp_path / "a.xyz").stat().st_size - 7)
+    assert evaluate(tmp_path / "a.xyz", "-o", tmp_path / "out.xyz").stderr.count("may be cut short") == 1
+
+
+def test_other_files_say_what_is_missing(evaluate, tmp_path):
+    (tmp_path / "notes").write_text("nothing\nof the kind\n")
+    assert "its format is not known" in evaluate(tmp_path / "notes").stderr
+    assert "it is a folder" in evaluate(tmp_path).stderr
+    ase.io.write(tmp_path / "a.cif", silicon())
+    bare = evaluate(tmp_path / "a.cif", program=shutil.copy(MLIPD, tmp_path), PATH=tmp_path)
+    assert bare.returncode == 1 and "pip install ase" in bare.stderr
+
+
+def test_a_trajectory_streams_in_constant_memory(servers):
+    """A model that refuses each frame is quick, and its answers take the same way."""
+    frame = "\n".join(["1000", "", *(f"Mo {index} 0 0" for index in range(1000)), ""]).encode()
+    command = [MLIPD, "eval", "-", "--json", "--server", servers.address("float64"), "--model=mace-l2"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+
+        def peak_after(count):
+            writer = threading.Thread(target=lambda: (process.stdin.write(frame * count), process.stdin.flush()))
+            writer.start()
+            assert all(b"is Mo" in process.stdout.readline() for _ in range(count - 1))
+            writer.join()
+            with open(f"/proc/{process.pid}/status") as status:  # noqa: PTH123
+                return next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+        # Held whole, the later frames would take 300 MB.
+        assert -peak_after(300) + peak_after(2000) < 60_000
