@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from . import models, peers, report, scaling, service, simulations, strain, terms
+from . import client, models, peers, report, scaling, service, simulations, strain, terms
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -27,9 +27,11 @@ TERMS = {each.__name__: each for each in [terms.dispersion, terms.pme, terms.pme
 
 SIMULATIONS = {each.__name__: each for each in [simulations.relaxations, strain.strain]}
 
+CLIENT = {client.overhead.__name__: client.overhead}
+
 
 def main() -> None:
-    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS
+    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS | CLIENT
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
@@ -38,6 +40,7 @@ def main() -> None:
     )
     choice.add_argument("--terms", action="store_true", help="D3, PME and EMLE")
     choice.add_argument("--simulations", action="store_true", help="relaxations on the server, and ligand strain")
+    choice.add_argument("--client", action="store_true", help="what the ASE calculator adds to the engine's time")
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
     write: Callable[[list[report.Result]], None]
@@ -50,6 +53,8 @@ def main() -> None:
         names, write = TERMS.keys(), report.write_terms
     elif arguments.simulations:
         names, write = SIMULATIONS.keys(), partial(report.write_table, "simulations")
+    elif arguments.client:
+        names, write = CLIENT.keys(), report.write_client
     os.environ["MLIPD_DEVICE"] = "cpu"
     results: list[report.Result] = []
     for name in arguments.only or names:

@@ -107,6 +107,10 @@ def write_terms(results: list[Result]) -> None:
     _replace({"terms": "\n\n".join(tables)})
 
 
+def write_client(results: list[Result]) -> None:
+    _replace({"client": f"{_machine()}\n\n{_table(['What', 'Measured', 'Limit'], [each.cells() for each in results])}"})
+
+
 def write_service(results: list[Result]) -> None:
     comparisons = [each.cells() for each in results if isinstance(each, Comparison)]
     amounts = [each.cells() for each in results if isinstance(each, Amount)]

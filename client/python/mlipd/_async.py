@@ -107,7 +107,7 @@ class AsyncClient:
         client._check_open(connection)
         if index not in evaluation.unanswered:
             return
-        call = channel.evaluate.future(evaluation.request(index), **client._options(channel, retries))
+        call = channel.begin_evaluate(evaluation.request(index), **client._options(channel, retries))
         await _end_of(call)
         if index not in evaluation.unanswered:
             return

@@ -1,8 +1,9 @@
 """Many ASE simulations at once, under the names that fairchem's users know."""
 
+import copy
 from collections.abc import Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 from . import _addresses
 from ._calculator import PredictUnit
@@ -52,13 +53,21 @@ class InferenceBatcher:
         if not isinstance(where, Client):
             self._server = local_server(where, **(server_options or {}))
             where = Client(self._server.address)
-        self.batch_predict_unit = PredictUnit(where, model)
+        self.batch_predict_unit = PredictUnit(copy.copy(where), model)
 
     def shutdown(self, wait: bool = True) -> None:
-        """Stops the executor, and then any server of its own. Without `wait`, what has not begun is dropped."""
+        """Stops the executor, and then any server of its own.
+
+        Without `wait`, or if that is interrupted, what has not begun is dropped and the other simulations fail.
+        """
+        ended = False
         try:
-            self.executor.shutdown(wait, cancel_futures=not wait)
+            if wait:
+                self.executor.shutdown()
+                ended = True
         finally:
+            if not ended:
+                self._abort()
             if self._server:
                 self._server.close()
 
@@ -67,3 +76,15 @@ class InferenceBatcher:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.shutdown(wait=kind is None)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an InferenceBatcher stays with its process and cannot be copied; pass `batch_predict_unit`")
+
+    def _abort(self) -> None:
+        """The interpreter's exit would otherwise wait for the end of every simulation that has begun."""
+        # Before Python 3.14 there is no public way to the workers.
+        workers = list((getattr(self.executor, "_processes", None) or {}).values())
+        self.executor.shutdown(wait=False, cancel_futures=True)
+        self.batch_predict_unit.client._retire("the InferenceBatcher was shut down")
+        for worker in workers:
+            worker.terminate()

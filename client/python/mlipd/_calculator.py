@@ -1,6 +1,8 @@
 """The ASE calculator."""
 
 import copy
+import os
+import threading
 import warnings
 import weakref
 from collections.abc import Iterable, Sequence
@@ -21,6 +23,7 @@ from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
 from ._field import PointCharges
 from ._messages import STATE_KEYS, names, request, state
+from ._requests import Maker
 from ._results import Graph, ModelCard, Prediction
 from ._retries import PATIENCE
 from ._snapshot import Snapshot
@@ -65,7 +68,7 @@ class RemoteCalculator(Calculator):
     `results["terms"]` has the energy of the model and of each term, and "term_forces" and "term_stress" the rest.
 
     It stays with the model that first answered it until `model` is changed, and raises `ModelChangedError` if the
-    servers have that model no more.
+    servers have that model no more. Threads that share one calculator take turns.
     """
 
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", *sorted(_ON_REQUEST)]  # noqa: RUF012
@@ -106,6 +109,9 @@ class RemoteCalculator(Calculator):
         self._inputs: dict[str, object] = {}
         self._outputs = names(outputs)
         self._asked: set[str] = set()
+        self._foreseen: list[tuple[dict[str, object], Prediction]] = []
+        """Predictions that a band has fetched ahead, with their inputs."""
+        self._locks: dict[int, threading.RLock] = {}
         self.batch_size: int | None = None
         """How many structures the server evaluated together in the latest call."""
         super().__init__(model=model, head=head, terms=terms)
@@ -175,7 +181,12 @@ class RemoteCalculator(Calculator):
         return Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None}
+        return {**self.__dict__, "_latest": None, "_foreseen": [], "_locks": {}}
+
+    def reset(self) -> None:
+        """Forgets all results."""
+        self._foreseen = []
+        super().reset()
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed since the results were computed. Any change counts, however small."""
@@ -188,35 +199,42 @@ class RemoteCalculator(Calculator):
         if atoms is not None and atoms is not self._atoms:
             self.set_atoms(atoms)
         atoms, wanted = self._choose(atoms), {*self._outputs, *(set(properties or ()) & _ON_REQUEST)}
-        if "energy" not in self.results or self.check_state(atoms):
-            self.reset()
+        inputs = self._read(atoms)
+        if not self._has_results(inputs):
+            super().reset()
             self._asked = set()
         # ASE comes back each time that it is asked for the stress of a molecule.
         elif wanted <= self._asked:
             return
         try:
-            prediction = self._predict(atoms, sorted(wanted - self._asked))
+            foreseen = self._foreseen_for(inputs) if wanted == {*self._outputs} else None
+            prediction = foreseen or self._predict(atoms, sorted(wanted - self._asked))
         except InvalidRequestError as error:
             # ASE's tools expect this one from a calculator that lacks a property.
             if self._lacks(wanted - {*self._outputs} - (_OF_TERMS if self.terms else set())):
                 raise PropertyNotImplementedError(str(error)) from None
             raise
-        self._atoms, self._inputs, self.batch_size = Snapshot(atoms), self._read(atoms), prediction.batch_size
-        self._asked |= wanted
+        self._atoms, self._inputs, self.batch_size = Snapshot(atoms), inputs, prediction.batch_size
         self.results.update(_results(prediction))
+        self._asked |= wanted
 
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         """ASE's, which here also takes the name of any output that needs no arguments."""
-        if atoms is not None:
-            self.set_atoms(atoms)
-        elif self._field is not None:
-            # Without atoms ASE looks for no change. These are the ones that it was last attached to or asked about.
-            atoms = self._choose(self._latest() if self._latest else None)
-        if name not in _LARGE:
-            return super().get_property(name, atoms, allow_calculation)
-        if name in self.results and not self.check_state(self._choose(atoms)):
-            return copy.deepcopy(self.results[name])
-        return self._predict(self._choose(atoms), name).outputs[name] if allow_calculation else None
+        with self._lock():
+            if atoms is not None:
+                self.set_atoms(atoms)
+            elif self._field is not None:
+                # Without atoms ASE looks for no change. These are those that it was last attached to or asked about.
+                atoms = self._choose(self._latest() if self._latest else None)
+            if name not in _LARGE:
+                return super().get_property(name, atoms, allow_calculation)
+            if name in self.results and not self.check_state(self._choose(atoms)):
+                return copy.deepcopy(self.results[name])
+            return self._predict(self._choose(atoms), name).outputs[name] if allow_calculation else None
+
+    def calculate_properties(self, atoms: Atoms, properties: Sequence[str]) -> Any:
+        with self._lock():
+            return super().calculate_properties(atoms, properties)
 
     def get_hessian(self, atoms: Atoms | None = None) -> NDArray[np.float64]:
         """d²E/dx dx in eV/Å², of shape (3N, 3N). It is computed in float64, and knows nothing of constraints."""
@@ -268,17 +286,39 @@ class RemoteCalculator(Calculator):
     def _predict(
         self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any
     ) -> Prediction:
-        same = self._pin is not None and self.model in (self._pinned_as, self._pin.name)
-        around: dict[str, Any] = {"terms": self.terms, "point_charges": self._field._arrays() if self._field else None}
-        message = partial(request, atoms, self.model, self._head(), names(outputs), vectors, **graph, **around)
-        evaluation = Evaluation([message], self._pin if same else None)
+        evaluation = Evaluation([self._request(atoms, outputs, vectors, **graph)], self._current_pin())
         self._client._complete(evaluation)
         try:
             [prediction] = evaluation.predictions()
         except ModelChangedError as error:
             raise ModelChangedError(f"{error}. To go on with the new model, make a new calculator") from None
-        self._pin, self._pinned_as = evaluation.pin, self.model
+        self._keep_to(evaluation.pin)
         return prediction
+
+    def _request(self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any) -> Maker:
+        around: dict[str, Any] = {"terms": self.terms, "point_charges": self._field._arrays() if self._field else None}
+        return partial(request, atoms, self.model, self._head(), names(outputs), vectors, **graph, **around)
+
+    def _current_pin(self) -> Pin | None:
+        return self._pin if self._pin and self.model in (self._pinned_as, self._pin.name) else None
+
+    def _keep_to(self, pin: Pin | None) -> None:
+        self._pin, self._pinned_as = pin, self.model
+
+    def _source(self) -> object:
+        """Calculators for which this is equal can share an evaluation."""
+        return self._client._settings(), self.model, self._current_pin(), *_embeddings(self.terms)
+
+    def _has_results(self, inputs: dict[str, object]) -> bool:
+        return "energy" in self.results and self._atoms is not None and inputs == self._inputs
+
+    def _foreseen_for(self, inputs: dict[str, object]) -> Prediction | None:
+        return next((prediction for known, prediction in self._foreseen if known == inputs), None)
+
+    def _lock(self) -> "threading.RLock":
+        """One for each process, since a fork may leave behind the thread that holds it."""
+        process = os.getpid()
+        return self._locks.get(process) or self._locks.setdefault(process, threading.RLock())
 
     def _read(self, atoms: Atoms) -> dict[str, object]:
         """Everything that a request is made of."""

@@ -63,6 +63,8 @@ class Client:
         self._credentials = Credentials(token, ca, cert, key)
         self._connection: Connection | None = None
         self._reached = False
+        self._retired: str | None = None
+        self._local = _local.is_own(address)
         self._warned: set[str] = set()
 
     @overload
@@ -238,7 +240,7 @@ class Client:
         while True:
             channel = connection.pick(retries.deadline)
             try:
-                response = channel.list_models(_messages.ListModelsRequest(), **self._options(channel, retries))
+                response = channel.list_models(**self._options(channel, retries))
             except grpc.RpcError as error:
                 failure = _failures.of_call(error, channel.target)
             else:
@@ -266,7 +268,17 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self._address!r})"
 
+    def _settings(self) -> object:
+        return self._address, self._credentials, self._timeout, self._patience
+
+    def _retire(self, reason: str) -> None:
+        """Fails the calls that are under way, and all later ones."""
+        self._retired = reason
+        self.close()
+
     def _begin(self) -> tuple[Connection, Retries]:
+        if self._retired:
+            raise UnavailableError(self._retired)
         retries = Retries(self._address, self._timeout, self._patience)
         # A channel does not survive a fork.
         connection = self._connection
@@ -307,7 +319,9 @@ class Client:
         self._check_open(connection)
         self._reached |= setback.cause is Cause.INTERRUPTED
         connection.report(channel, setback)
-        return retries.pause(channel.target.text, setback, known=self._reached and not _local.has_ended(self._address))
+        # Nothing starts a local server again.
+        ended = self._local and setback == _failures.NOT_LISTENING
+        return retries.pause(channel.target.text, setback, known=self._reached and not ended)
 
     def _check_open(self, connection: Connection) -> None:
         if connection.closed:

@@ -3,17 +3,21 @@
 gRPC balances over the addresses of one name. It has no way to take several names, so each gets a channel.
 """
 
+import contextlib
 import itertools
 import math
 import os
+import sys
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import grpc
 
+from . import _forks
 from ._addresses import Target
 from ._credentials import Credentials
-from ._errors import AuthenticationError
+from ._errors import AuthenticationError, UnavailableError
 from ._failures import Cause, Setback
 from ._messages import ListModelsRequest, message_class
 
@@ -51,13 +55,15 @@ def _method(name: str, service: str = "PotentialService") -> tuple[str, Any, Any
     return f"/mlipd.v1.{service}/{name}", request.SerializeToString, response.FromString
 
 
-class Channel:
-    """The services' methods at one target."""
+class _Stub:
+    """gRPC's own objects."""
 
     def __init__(self, target: Target, credentials: Credentials) -> None:
-        self.target, self.headers, self.opened = target, credentials.headers(), time.monotonic()
+        # Channels with the same options share their sockets, which a child must not do with its parent.
+        options = [*_OPTIONS, ("mlipd.process", os.getpid())]
         # gRPC would give a socket's path as the authority, which is not valid HTTP/2.
-        options = [*_OPTIONS, ("grpc.default_authority", "localhost")] if target.uri.startswith("unix:") else _OPTIONS
+        if target.uri.startswith("unix:"):
+            options.append(("grpc.default_authority", "localhost"))
         if target.tls:
             channel = grpc.secure_channel(target.uri, credentials.tls(), options)
         else:
@@ -67,16 +73,60 @@ class Channel:
         self.evaluate_stream: Any = channel.stream_stream(*_method("EvaluateStream"))
         self.list_models: Any = channel.unary_unary(*_method("ListModels"))
         self.simulate: Any = channel.stream_stream(*_method("Simulate", "SimulationService"))
+
+
+class Channel:
+    """The services' methods at one target. They take gRPC's options."""
+
+    def __init__(self, target: Target, credentials: Credentials) -> None:
+        self.target, self.headers, self.opened = target, credentials.headers(), time.monotonic()
+        self._stub: _Stub = _forks.guarded(lambda: _forks.keep(self, _Stub(target, credentials)))
+        self._closed = False
         self.trusted = False
         """Whether it has answered a probe since it last failed."""
         self._probe: Any = None
         self._probed = -math.inf
 
+    def evaluate(self, request: Any, **options: Any) -> Any:
+        return self._call(lambda: self._stub.evaluate(request, **options))
+
+    def list_models(self, **options: Any) -> Any:
+        return self._call(lambda: self._stub.list_models(ListModelsRequest(), **options))
+
+    def begin_evaluate(self, request: Any, **options: Any) -> Any:
+        return self._call(lambda: _forks.follow(self._stub.evaluate.future(request, **options)))
+
+    def begin_list_models(self, **options: Any) -> Any:
+        return self._call(lambda: _forks.follow(self._stub.list_models.future(ListModelsRequest(), **options)))
+
+    def evaluate_stream(self, requests: Iterator[Any], **options: Any) -> Any:
+        return self._call(lambda: _forks.follow(self._stub.evaluate_stream(requests, **options)))
+
+    def simulate(self, requests: Iterator[Any], **options: Any) -> Any:
+        # It may last for hours, and the thread that forks may be the one that it waits for.
+        return self._call(lambda: _forks.follow(self._stub.simulate(requests, **options), wait=0))
+
+    def close(self) -> None:
+        self._closed = True
+        # Closing waits for a thread of gRPC's, which runs no more once the interpreter collects its last objects.
+        if not sys.is_finalizing():
+            # The garbage collector may have freed the stub already.
+            with contextlib.suppress(ReferenceError):
+                _forks.guarded(self._stub.close)
+
+    def _call(self, begin: Callable[[], Any]) -> Any:
+        try:
+            return _forks.guarded(begin)
+        except ValueError:
+            if self._closed:
+                raise UnavailableError(f"the client of {self.target.text!r} was closed during the call") from None
+            raise
+
     def probe(self) -> None:
         """Asks in the background whether the target answers, so that no request waits on one that does not."""
         if not self.probing() and not self.trusted and time.monotonic() > self._probed + _PROBE_INTERVAL:
             self._probed = time.monotonic()
-            self._probe = self.list_models.future(ListModelsRequest(), _CONNECT_SECONDS + 1, self.headers)
+            self._probe = self.begin_list_models(timeout=_CONNECT_SECONDS + 1, metadata=self.headers)
 
     def probing(self) -> bool:
         probe = self._probe

@@ -33,6 +33,8 @@ class Setback:
     reason: str
 
 
+NOT_LISTENING = Setback(Cause.ABSENT, "nothing is listening")
+
 _CODES = {code.value[0]: code for code in StatusCode}
 
 # gRPC gives one code to a server that says it is unavailable and to one that is not there, and another both to a
@@ -76,7 +78,7 @@ def of_status(number: int, text: str, target: Target) -> Setback | Error:
 
 def _unconnected(text: str, target: Target) -> Setback:
     if _NO_LISTENER.search(text):
-        return Setback(Cause.ABSENT, "nothing is listening")
+        return NOT_LISTENING
     if target.tls and "WRONG_VERSION_NUMBER" in text:
         return Setback(Cause.HANDSHAKE, "the server answers in plain text; leave out tls://")
     if target.tls and _BAD_TLS.search(text):

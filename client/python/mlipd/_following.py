@@ -29,6 +29,11 @@ class FollowingClient(Client):
         # The replicas have been seen to run, so their absence is an outage and no mistake.
         self._locate, self._reached = locate, True
 
+    def __copy__(self) -> "FollowingClient":
+        twin = object.__new__(FollowingClient)
+        twin.__dict__ = self.__getstate__()
+        return twin
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Client, (), Client(self._locate(), token=self._credentials.token).__getstate__()
 

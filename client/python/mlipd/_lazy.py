@@ -1,7 +1,5 @@
 """Evaluating any number of structures in constant memory: one part is on the server while the next is read."""
 
-import atexit
-import contextlib
 import copy
 import threading
 from collections.abc import Iterable, Iterator
@@ -26,24 +24,13 @@ def evaluate(
 ) -> Iterator[Prediction | Error]:
     from tqdm.auto import tqdm
 
-    with _copied(client) as own, tqdm(total=total, unit=" structures", disable=not progress) as bar:
+    # Closing the copy ends the call that is under way, and no other.
+    with copy.copy(client) as own, tqdm(total=total, unit=" structures", disable=not progress) as bar:
         for index, result in enumerate(_results(own, iter(requests))):
             if isinstance(result, Error) and not return_exceptions:
                 raise type(result)(f"structure {index}: {result}")
             bar.update()
             yield result
-
-
-@contextlib.contextmanager
-def _copied(client: "Client") -> Iterator["Client"]:
-    """Closing it ends the call that is under way, and no other."""
-    with copy.copy(client) as own:
-        # Closing waits for that call's thread, which runs no more once the interpreter collects its last generators.
-        atexit.register(own.close)
-        try:
-            yield own
-        finally:
-            atexit.unregister(own.close)
 
 
 def _results(client: "Client", requests: Iterator[Maker]) -> Iterator[Prediction | Error]:

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import IO
+from typing import IO, NoReturn
 
 from ._errors import ServerError
 
@@ -20,8 +20,8 @@ _READY = "listening on "
 
 # Held here so that a server lives on when its caller keeps nothing but the address.
 _running: set["LocalServer"] = set()
-# By address, and kept when they end.
-_processes: dict[str, subprocess.Popen[bytes]] = {}
+# Also of those that have ended.
+_addresses: set[str] = set()
 
 # A job may have these set for a shared server.
 _NOT_INHERITED = re.compile(
@@ -66,7 +66,7 @@ class LocalServer:
             self.close()
             raise
         self.address = line.removeprefix(_READY).strip()
-        _processes[self.address] = self._process
+        _addresses.add(self.address)
 
     @property
     def pid(self) -> int:
@@ -87,6 +87,9 @@ class LocalServer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a LocalServer stays with its process and cannot be copied; pass its `address`")
 
 
 def local_server(
@@ -117,9 +120,9 @@ def members(model: Sources) -> list[str]:
     return sources
 
 
-def has_ended(address: str) -> bool:
-    """Whether the address was that of a local server that has stopped. Nothing will start it again."""
-    return address in _processes and _processes[address].poll() is not None
+def is_own(address: str) -> bool:
+    """Whether this process, or one that it was forked from, has started a server there."""
+    return address in _addresses
 
 
 def _executable() -> str:
@@ -145,7 +148,6 @@ def _relay(source: IO[bytes], log: deque[str]) -> None:
 
 def _disown() -> None:
     """A forked child must neither keep its parent's servers alive nor stop them."""
-    _processes.clear()
     while _running:
         _running.pop()._lifeline.close()
 
