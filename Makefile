@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-adapters test-heavy lint lint-rust bench install
+.PHONY: demo test test-adapters test-heavy test-install lint lint-rust bench install
 
 demo: install
 	$(BIN)/python examples/relax_crystals.py
@@ -19,15 +19,19 @@ test: install .venv/dev-installed
 	cargo test --package mlipd-tensor-tests
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 
-# The workers against the real packages, which take many gigabytes. It needs Python 3.11 and 3.12, and a C++ compiler.
+# The workers and the TorchSim model against the real packages, which take many gigabytes.
+# It needs Python 3.11 and 3.12, and a C++ compiler.
 test-adapters: install .venv/dev-installed
-	$(BIN)/python -m pip install --quiet --group bench
-	$(BIN)/python -m pytest tests/adapters/check_packages.py --capture=no $(ARGS)
+	$(BIN)/python -m pytest $(wildcard tests/adapters/check_*.py) --capture=no $(ARGS)
 
 # Whole campaigns on real models and on a local Ray cluster, and the slowest models on the GPU. They read ../shared.
 test-heavy: install .venv/dev-installed
 	$(BIN)/python -m pytest $(wildcard tests/heavy/check_*.py) --capture=no $(ARGS)
 	$(BIN)/python -m pytest -m heavy --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
+
+# The wheel, pip and cargo from the last commit, and the lowest releases. ARGS="-k wheel", or pip, cargo or lowest, runs one.
+test-install: install .venv/dev-installed
+	$(BIN)/python -m pytest $(wildcard tests/install/check_*.py) --capture=no --verbose $(ARGS)
 
 lint-rust:
 	cargo fmt --all --check

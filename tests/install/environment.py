@@ -23,7 +23,7 @@ def output(*command, cwd=None, **variables):
 
 
 def uv(*arguments, **variables):
-    return output(sys.executable, "-m", "uv", "--quiet", "--system-certs", *arguments, **variables)
+    return output(sys.executable, "-m", "uv", "--system-certs", *arguments, **variables)
 
 
 def copy_package(python):
