@@ -1,5 +1,6 @@
 """Write the first inputs of each fuzz target into `corpus/`, from the tests' fixtures."""
 
+import gzip
 import json
 import struct
 import zipfile
@@ -30,6 +31,10 @@ def frames() -> Iterator[bytes]:
     yield b"1\nflag Properties=tag:S:1:species:S:1:pos:R:3 a=1\n\xef\xbb\xbfa H 0 0 0\n"
     yield b"1\nLattice='0 0 0 0 0 0 0 0 0' pbc=F a={lattice=1} mlipd_energy=1\nH 0 0 0\n"
     yield b'1\nlattice = [[4,0,0],[0,5,0],[0,0,6]] flag a= b="\\"c" Properties=Z:I:1:pos:R:3:fixed:L:1\n8 0 0 1D0 T\n'
+    cell = "\n3 0 0\n1 4 0\n0 1 5\n"
+    yield f"title\n-60{cell}Si O\n1 1\nSelective\nDirect\n0 0 0 T T F\n.5 .5 .5 F F F\n\n0 0 1\n1 0 0\n".encode()
+    yield f"SiO\n1 2 1{cell}1 1\nCartesian\n0 0 0 Si\n1 1 1 O\n".encode("utf-16")
+    yield gzip.compress(b"1\n\nH 0 0 0\nVEC1 2 0 0\n")
 
 
 def field(number: int, content: bytes) -> bytes:
@@ -51,7 +56,7 @@ def requests() -> Iterator[bytes]:
 
 
 def main() -> None:
-    for target, seeds in {"checkpoint": checkpoints(), "extxyz": frames(), "request": requests()}.items():
+    for target, seeds in {"checkpoint": checkpoints(), "structures": frames(), "request": requests()}.items():
         folder = HERE / "corpus" / target
         folder.mkdir(parents=True, exist_ok=True)
         for index, seed in enumerate(seeds):

@@ -1,4 +1,4 @@
-"""The Dockerfile, Envoy's configuration and the Slurm script."""
+"""The Dockerfile, the release workflow, Envoy's configuration and the Slurm script."""
 
 import os
 import stat
@@ -8,7 +8,7 @@ import sys
 import pytest
 from chart import DEPLOY
 from known_models import TINY
-from running import MLIPD, run, until
+from running import MLIPD, needs, run, until
 from samples import water
 
 import mlipd
@@ -16,6 +16,12 @@ import mlipd
 
 def test_the_dockerfile_passes_hadolint():
     result = run("--failure-threshold=style", DEPLOY / "Dockerfile", program=MLIPD.with_name("hadolint"))
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@needs("actionlint")
+def test_the_release_workflow_passes_actionlint():
+    result = run(DEPLOY.parent / ".github/workflows/release.yml", program="actionlint")
     assert result.returncode == 0, result.stdout + result.stderr
 
 

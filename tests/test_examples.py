@@ -29,8 +29,10 @@ SCRIPTS = sorted({path.name for kind in ["py", "sh"] for path in ROOT.glob(f"exa
 EXPECTED = {
     "ase_calculator.py": {r"lattice constant: (\S+)": (5.44, 5.49), r"bulk modulus: (\S+)": (70, 100)},
     "async_client.py": {r"Cu: (\S+)": (3.59, 3.66), r"Au: (\S+)": (4.13, 4.2)},
+    "command_line.sh": {r"(?m)^ *5 +8 +(\S+)": (-46, -44)},
     "crystal_campaign.py": {r"(\d+) converged, 0 did not, 0 failed\nThe crystals are in": (1, 1)},
     "inference_batcher.py": {r"N2: (\S+)": (1.09, 1.13), r"NaCl: (\S+)": (2.3, 2.5)},
+    "ipi_pimd.sh": {r"(?m)^ *5\.0+e\+01 +(\S+)": (-14.3, -13.3)},
     "lammps_npt.py": {r"(\S+) Å³ an atom": (19.5, 21.5)},
     "many_structures.py": {r"error: atom (\d) is Po": (0, 0), r"lowest of 500: (\S+)": (-4.15, -4.05)},
     "neb_vacancy.py": {r"barrier: (\S+)": (0.55, 0.85)},

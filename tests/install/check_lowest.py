@@ -3,9 +3,13 @@
 from install import lowest
 from install.environment import ROOT
 
-PATTERNS = ["calculator*", "client*", "lammps", "local_server", "md", "outputs", "pipeline*", "relax", "strain*", "terms"]
+PATTERNS = [
+    *["ase_tools", "calculator*", "client*", "files", "lammps", "local_server", "md", "outputs", "pipeline*"],
+    *["python_habits", "relax", "strain*", "terms"],
+]
 
 
 def test_the_lowest_releases(tmp_path):
     files = [file for pattern in PATTERNS for file in sorted(ROOT.glob(f"tests/test_{pattern}.py"))]
-    print(lowest.pytest(lowest.create(tmp_path / "environment", "lammps", "strain"), *files))
+    python = lowest.create(tmp_path / "environment", ["lammps", "strain"], ["ipykernel", "phonopy"])
+    print(lowest.pytest(python, *files))
