@@ -19,12 +19,13 @@ from samples import rattled, water
 import mlipd
 
 PRELUDE = """
-import asyncio, itertools, multiprocessing, os, random, signal, sys, threading, time
+import asyncio, faulthandler, itertools, multiprocessing, os, random, signal, sys, threading, time
 from concurrent.futures import ProcessPoolExecutor
 import ase, mlipd
 
 ADDRESS, MODEL = sys.argv[1:]
 signal.signal(signal.SIGINT, signal.default_int_handler)
+faulthandler.register(signal.SIGTERM, chain=True)
 
 def water(stretch=0):
     return ase.Atoms("OH2", [(0, 0, 0.12 + stretch / 100), (0, 0.76, -0.48), (0, -0.76, -0.48)])
@@ -78,7 +79,11 @@ def start(address, tmp_path):
 
 def output(process):
     """Of one that must succeed. Its pipes stay open for as long as any child of its lives."""
-    out, errors = process.communicate(timeout=60)
+    try:
+        out, errors = process.communicate(timeout=60)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGTERM)
+        pytest.fail(f"it hangs here:\n{process.communicate(timeout=10)[1]}")
     assert process.returncode == 0 and "Traceback" not in errors and "Exception ignored" not in errors, errors
     return out.strip()
 

@@ -25,7 +25,8 @@ _PAUSE = 0.001
 # There is no lock, which Ctrl-C or a thread that the fork leaves behind could keep for good.
 _busy: dict[object, float] = {}
 """The threads and the background calls that are in gRPC, and until when a fork waits for each."""
-_forking: set[int] = set()
+_forking: dict[int, bool] = {}
+"""The threads that are about to fork, and whether each has given up waiting for a call."""
 _kept: dict[object, object] = {}
 _torn = False
 
@@ -85,18 +86,20 @@ def _abandon() -> None:
 
 
 def _before() -> None:
-    _forking.add(threading.get_ident())
-    while time.monotonic() < max(_busy.copy().values(), default=0):
+    _forking[threading.get_ident()] = True
+    while time.monotonic() < max(ends := _busy.copy().values(), default=0):
         time.sleep(_PAUSE)
+    # Whoever is busy after this look is about to step back.
+    _forking[threading.get_ident()] = bool(ends)
 
 
 def _in_parent() -> None:
-    _forking.discard(threading.get_ident())
+    _forking.pop(threading.get_ident(), None)
 
 
 def _in_child() -> None:
     global _torn
-    _torn = _torn or bool(_busy)
+    _torn = _torn or _forking.get(threading.get_ident(), bool(_busy))
     _busy.clear()
     _forking.clear()
     _abandon()
