@@ -178,6 +178,19 @@ def test_a_fork_during_a_simulation_gives_an_error_in_the_child_alone(start):
     assert refusal.startswith("7 this process was forked during a simulation") and "spawn" in refusal and steps == "99"
 
 
+def test_a_fork_straight_after_a_simulation_is_sound(start):
+    script = """
+        expected, statuses = energy(calculator), []
+        for _ in range(20):
+            client.md(water(), steps=10**9, temperature=10, until=lambda frame: frame.step == 2)
+            if not (child := os.fork()):
+                os._exit(energy(calculator) != expected)
+            statuses.append(os.waitpid(child, 0)[1])
+        print(set(statuses))
+    """
+    assert output(start(script)) == "{0}"
+
+
 def test_a_forked_child_exits_in_the_ordinary_way_and_spares_its_parents_server(start):
     script = """
         with mlipd.local_server(MODEL) as server:

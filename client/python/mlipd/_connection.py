@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,12 +18,14 @@ import grpc
 from . import _forks
 from ._addresses import Target
 from ._credentials import Credentials
-from ._errors import AuthenticationError, UnavailableError
+from ._errors import AuthenticationError, Error, UnavailableError
 from ._failures import Cause, Setback
+from ._interrupts import call_grpc
 from ._messages import ListModelsRequest, message_class
 
 PICK_PAUSE = 0.002
 _CONNECT_SECONDS = 5
+_PROBE_SECONDS = _CONNECT_SECONDS + 1
 _PROBE_INTERVAL = 1.0
 _REOPEN_INTERVAL = 10.0
 
@@ -84,8 +87,7 @@ class Channel:
         self._closed = False
         self.trusted = False
         """Whether it has answered a probe since it last failed."""
-        self._probe: Any = None
-        self._probed = -math.inf
+        self._probed = self._probe_ends = -math.inf
 
     def evaluate(self, request: Any, **options: Any) -> Any:
         return self._call(lambda: self._stub.evaluate(request, **options))
@@ -95,9 +97,6 @@ class Channel:
 
     def begin_evaluate(self, request: Any, **options: Any) -> Any:
         return self._call(lambda: _forks.follow(self._stub.evaluate.future(request, **options)))
-
-    def begin_list_models(self, **options: Any) -> Any:
-        return self._call(lambda: _forks.follow(self._stub.list_models.future(ListModelsRequest(), **options)))
 
     def evaluate_stream(self, requests: Iterator[Any], **options: Any) -> Any:
         return self._call(lambda: _forks.follow(self._stub.evaluate_stream(requests, **options)))
@@ -112,11 +111,11 @@ class Channel:
         if not sys.is_finalizing():
             # The garbage collector may have freed the stub already.
             with contextlib.suppress(ReferenceError):
-                _forks.guarded(self._stub.close)
+                call_grpc(self._stub.close)
 
     def _call(self, begin: Callable[[], Any]) -> Any:
         try:
-            return _forks.guarded(begin)
+            return call_grpc(begin)
         except ValueError:
             if self._closed:
                 raise UnavailableError(f"the client of {self.target.text!r} was closed during the call") from None
@@ -126,13 +125,18 @@ class Channel:
         """Asks in the background whether the target answers, so that no request waits on one that does not."""
         if not self.probing() and not self.trusted and time.monotonic() > self._probed + _PROBE_INTERVAL:
             self._probed = time.monotonic()
-            self._probe = self.begin_list_models(timeout=_CONNECT_SECONDS + 1, metadata=self.headers)
+            # A time rather than a flag, since Ctrl-C may keep the thread from starting.
+            self._probe_ends = self._probed + _PROBE_SECONDS
+            threading.Thread(target=self._ask, name="mlipd probe", daemon=True).start()
 
     def probing(self) -> bool:
-        probe = self._probe
-        if probe is not None and probe.done():
-            self._probe, self.trusted = None, probe.code() == grpc.StatusCode.OK
-        return self._probe is not None
+        return time.monotonic() < self._probe_ends
+
+    def _ask(self) -> None:
+        with contextlib.suppress(grpc.RpcError, Error):
+            self.list_models(timeout=_PROBE_SECONDS, metadata=self.headers)
+            self.trusted = True
+        self._probe_ends = -math.inf
 
 
 class Connection:

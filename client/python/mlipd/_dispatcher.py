@@ -78,7 +78,7 @@ class Dispatcher:
         return math.inf
 
     def receive(self, stream: Stream, news: Any) -> Iterator[tuple[Job, Event]]:
-        if news is None or isinstance(news, grpc.RpcError):
+        if news is None or isinstance(news, Setback | Exception):
             yield from self._end_stream(stream, news)
         elif news.id in stream.atoms:
             job = self._running[news.id].job
@@ -176,9 +176,9 @@ class Dispatcher:
             return ModelChangedError(setback.reason)
         return pin.lost(setback.reason) if pin else setback
 
-    def _end_stream(self, stream: Stream, error: grpc.RpcError | None) -> Iterator[tuple[Job, Event]]:
-        ended = ServerError("the server ended the stream with simulations unfinished")
-        failure, numbers = _failures.of_call(error, stream.channel.target) if error else ended, list(stream.atoms)
+    def _end_stream(self, stream: Stream, ending: Setback | Exception | None) -> Iterator[tuple[Job, Event]]:
+        failure = ending or ServerError("the server ended the stream with simulations unfinished")
+        numbers = list(stream.atoms)
         if isinstance(failure, Setback):
             return self._requeue(stream, numbers, failure)
         if not isinstance(failure, LimitError | InvalidRequestError):

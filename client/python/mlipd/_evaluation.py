@@ -1,5 +1,6 @@
 """Structures on their way to results, through as many calls as it takes, and all from one model."""
 
+import queue
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +12,7 @@ from . import _failures, _messages
 from ._connection import Channel
 from ._errors import Error, InvalidRequestError, LimitError, ServerError
 from ._failures import Cause, Setback
+from ._interrupts import Reader
 from ._results import Prediction
 
 # A message that is too large for the server would end a stream, so structures beyond this go in calls of their own.
@@ -122,10 +124,15 @@ class Evaluation:
         return self._accept(index, response)
 
     def _stream(self, channel: Channel, options: dict[str, Any]) -> Setback | None:
-        call = channel.evaluate_stream(self._messages(list(self.unanswered.items())), **options)
-        latest = None
+        inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        requests, latest = self._messages(list(self.unanswered.items())), None
+        reader = Reader(partial(channel.evaluate_stream, requests, **options), channel.target, inbox.put)
         try:
-            for message in call:
+            while (message := inbox.get()) is not None:
+                if isinstance(message, Setback | Error):
+                    return self._end(message)
+                if isinstance(message, Exception):
+                    raise message
                 if message.HasField("response"):
                     setback = self._accept(message.id, message.response)
                 else:
@@ -134,10 +141,8 @@ class Evaluation:
                 latest = setback or latest
                 if (setback and setback.cause is Cause.OTHER_MODEL) or (self._stop_at_error and self._errors):
                     return setback
-        except grpc.RpcError as error:
-            return self._end(_failures.of_call(error, channel.target))
         finally:
-            call.cancel()
+            reader.cancel()
         return latest or self._end(ServerError("the server ended the stream with no answer to this structure"))
 
     def _messages(self, requests: list[tuple[int, Any]]) -> Iterator[Any]:

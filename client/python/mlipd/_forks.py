@@ -5,6 +5,7 @@ the parent may too. So a fork waits for the calls that are under way, and holds 
 """
 
 import atexit
+import contextlib
 import ctypes
 import os
 import threading
@@ -28,6 +29,8 @@ _busy: dict[object, float] = {}
 _forking: dict[int, bool] = {}
 """The threads that are about to fork, and whether each has given up waiting for a call."""
 _kept: dict[object, object] = {}
+_put_off: list[object] = []
+"""The keys of those that are to be freed after the fork."""
 _torn = False
 
 
@@ -75,8 +78,15 @@ def keep(owner: object, parts: object) -> Any:
 
 
 def _free(key: object) -> None:
-    if key in _kept:
-        guarded(_kept.__delitem__, key)
+    """It must not wait: the garbage collector may run it in the very thread that the fork waits for."""
+    try:
+        _busy[key] = time.monotonic() + _LONGEST_WAIT
+        if _forking:
+            _put_off.append(key)
+        else:
+            _kept.pop(key, None)
+    finally:
+        _busy.pop(key, None)
 
 
 def _abandon() -> None:
@@ -95,6 +105,9 @@ def _before() -> None:
 
 def _in_parent() -> None:
     _forking.pop(threading.get_ident(), None)
+    with contextlib.suppress(IndexError):
+        for _ in range(len(_put_off)):
+            _free(_put_off.pop(0))
 
 
 def _in_child() -> None:

@@ -1,9 +1,9 @@
 """Evaluating any number of structures in constant memory: one part is on the server while the next is read."""
 
 import copy
+import queue
 import threading
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from ._errors import Error
@@ -35,21 +35,21 @@ def evaluate(
 
 def _results(client: "Client", requests: Iterator[Maker]) -> Iterator[Prediction | Error]:
     part, size = Evaluation([], stop_at_error=False), 1
-    running = _begin(client, part)
+    wait = _begin(client, part)
     while True:
         following, fault = _read(requests, size)
-        running.result()
+        wait()
         if part.abandoned:
             # Each later part would wait as long again.
             yield from part.results()
             raise part.abandoned
         following.pin = part.pin
-        running = _begin(client, following)
+        wait = _begin(client, following)
         yield from part.results()
         part, size = following, min(2 * size, _STRUCTURES)
         if fault or not part.count:
             break
-    running.result()
+    wait()
     yield from part.results()
     if fault:
         raise fault
@@ -67,18 +67,22 @@ def _read(requests: Iterator[Maker], size: int) -> tuple[Evaluation, Exception |
     return part, None
 
 
-def _begin(client: "Client", part: Evaluation) -> Future[None]:
-    """An executor's threads would hold up the interpreter's exit."""
-    done: Future[None] = Future()
+def _begin(client: "Client", part: Evaluation) -> Callable[[], None]:
+    """Gives a function that waits for the end. An executor's threads would hold up the interpreter's exit."""
+    ended: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
     begun = client._begin()
 
     def work() -> None:
         try:
             client._complete(part, begun)
-        except BaseException as error:
-            done.set_exception(error)
+        except Exception as error:
+            ended.put(error)
         else:
-            done.set_result(None)
+            ended.put(None)
+
+    def wait() -> None:
+        if error := ended.get():
+            raise error
 
     threading.Thread(target=work, name="mlipd evaluations", daemon=True).start()
-    return done
+    return wait

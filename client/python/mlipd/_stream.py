@@ -1,20 +1,19 @@
-"""One call of Simulate, with a thread that reads it."""
+"""One call of Simulate."""
 
 import contextlib
 import queue
-import threading
 import time
+from functools import partial
 from typing import Any
 
-import grpc
-
 from ._connection import Channel
+from ._interrupts import Reader
 from ._messages import message_class
 
 _Request = message_class("SimulateRequest")
 
 Inbox = queue.Queue[tuple["Stream", Any]]
-"""Each response, and at last the call's error, or None if it has none."""
+"""What each stream's `Reader` posts."""
 
 
 class Stream:
@@ -27,8 +26,8 @@ class Stream:
         self.troubled = False
         self._inbox, self._closed = inbox, False
         self._outbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._call = channel.simulate(iter(self._outbox.get, None), **options)
-        threading.Thread(target=self._read, name="mlipd simulations", daemon=True).start()
+        begin = partial(channel.simulate, iter(self._outbox.get, None), **options)
+        self._reader = Reader(begin, channel.target, self._post)
 
     def start(self, number: int, simulation: Any) -> None:
         self.atoms[number] = len(simulation.request.structure.numbers)
@@ -43,17 +42,8 @@ class Stream:
 
     def close(self) -> None:
         self._closed = True
-        self._call.cancel()
+        self._reader.cancel()
         self._outbox.put(None)
-
-    def _read(self) -> None:
-        try:
-            for response in self._call:
-                self._post(response)
-        except grpc.RpcError as error:
-            self._post(error)
-        else:
-            self._post(None)
 
     def _post(self, news: Any) -> None:
         while not self._closed:
