@@ -1,5 +1,6 @@
 """The command, as a shell sees them."""
 
+import importlib.metadata
 import json
 import os
 import re
@@ -177,7 +178,7 @@ def test_bash_completes_commands_and_options():
 
 
 def test_the_version_and_the_statuses(write):
-    assert run("--version").stdout == f"mlipd {mlipd.__version__}\n"
+    assert run("--version").stdout == f"mlipd {importlib.metadata.version('mlipd')}\n"
     piped = run("eval", write(water()), "--model", TINY)
     assert (piped.returncode, piped.stderr) == (0, "")
     assert [run(*words).returncode for words in [["eval", "/none"], ["eval"], ["evaluate"], []]] == [1, 2, 2, 2]

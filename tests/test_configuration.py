@@ -58,7 +58,7 @@ def test_files_as_windows_saves_them(config, tmp_path, encoding):
     shutil.copy(TINY, tmp_path / "modèle.model")
     tokens = '# Clés\n[[Tokens]]\nName = "Zoé"\nToken = "sixteen-characters"'
     (tmp_path / "clés").write_text(tokens, encoding, newline="\r\n")
-    text = 'TOKENS\t=\t"clés"\n[Models.Été]\nSource = "modèle.model"\nDtype = "Float64"\n\n\n'
+    text = 'TOKENS\t=\t"clés"\n[Models."Été"]\nSource = "modèle.model"\nDtype = "Float64"\n\n\n'
     config.write_text(text, encoding, newline="\r\n")
     with Service("--config", config, model=None) as service:
         [card] = mlipd.Client(service.address, token="sixteen-characters").models()

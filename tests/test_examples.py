@@ -37,7 +37,7 @@ EXPECTED = {
     "many_structures.py": {r"error: atom (\d) is Po": (0, 0), r"lowest of 500: (\S+)": (-4.15, -4.05)},
     "neb_vacancy.py": {r"barrier: (\S+)": (0.55, 0.85)},
     "phonopy_silicon.py": {r"Gamma: (\S+)": (-0.05, 0.05), r"Gamma: .* (\S+) THz": (12, 16)},
-    "relax_crystals.py": {r"Si .* a = (\S+)": (5.44, 5.49), r"mean batch size (\S+)": (1.01, 32)},
+    "relax_crystals.py": {r"Si .* a = (\S+)": (5.44, 5.49), r"\[(\d+)/32.*\n\d+ evaluations in": (32, 32)},
 }
 ARGUMENTS = {"crystal_campaign.py": ["crystals", "--fmax=0.05", "--output=relaxed.extxyz"]}
 
@@ -102,4 +102,5 @@ def test_the_readme(tmp_path):
                 printed[command[1]] = output(command, tmp_path)
     assert re.search(r"(?s)^-10\.8.*'d3': -0\.", printed["-c"]) and "cpu" in printed["doctor"]
     before, after = (ase.io.read(tmp_path / f"{name}.extxyz", ":") for name in ["predicted", "relaxed"])
-    assert [a.info["mlipd_energy"] < b.info["mlipd_energy"] for a, b in zip(after, before, strict=True)] == [True] * 2
+    gains = [b.info["mlipd_energy"] - a.get_potential_energy() for a, b in zip(after, before, strict=True)]
+    assert len(gains) == 2 and min(gains) > 0

@@ -77,7 +77,7 @@ def test_i_pi_gets_a_direct_evaluation_in_a_triclinic_cell(tmp_path, servers, cl
     # i-PI's units have eight digits.
     assert energy == pytest.approx(expected.energy, rel=1e-6)
     assert -np.array([xx, yy, zz, yz, xz, xy]) / units.Bohr**3 == pytest.approx(expected.stress, rel=1e-5, abs=1e-9)
-    forces = ase.io.read(tmp_path / "out.f_0.extxyz", 0).arrays["forces"]
+    forces = ase.io.read(tmp_path / "out.f_0.extxyz", 0).get_forces()
     np.testing.assert_allclose(forces, expected.forces, rtol=0, atol=1e-6)
 
 

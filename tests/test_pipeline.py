@@ -229,7 +229,7 @@ def test_every_structure_of_a_file_is_read(tiny, tmp_path, ending, between):
     source.write_text(between.join([text := source.read_text()] * 3) + "\n")
     assert still(tiny).run(source, tmp_path / "out.xyz").finished == 3
     source.write_text(text + text[:-30].rpartition("H")[0])
-    with pytest.raises(ValueError, match="cannot read structure 1"):
+    with pytest.raises(ValueError, match="structure 1, from line 6"):
         still(tiny).run(source, tmp_path / "cut.xyz")
 
 

@@ -82,7 +82,7 @@ def _read_in_parts(path: Path, kind: str) -> Iterator[Atoms]:
             else:
                 [atoms] = ase.io.iread(io.StringIO("".join(lines)), format=kind)
         except (ValueError, LookupError, OSError) as error:
-            raise ValueError(f"cannot read structure {number} of {path}, from line {first}: {error}") from error
+            raise ValueError(f"structure {number}, from line {first}: {error}") from error
         yield atoms
 
 
@@ -188,7 +188,7 @@ def _main(path: Path) -> None:
         # ASE's readers raise errors of every kind.
         except Exception as error:
             reason = str(error) if type(error) is ValueError else f"ASE's reader fails with {error!r}"
-            print(f"!{' '.join(reason.split()):.500}", file=out)
+            print(f"!{' '.join(reason.splitlines()):.500}", file=out)
 
 
 if __name__ == "__main__":
