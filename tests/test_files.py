@@ -37,6 +37,26 @@ M  END
 $$$$
 """
 
+GRO = """pair
+    2
+    1SOL      O    1   0.000   0.000   0.000
+    1SOL      H    2   0.100   0.000   0.000
+   1.00000   1.00000   1.00000
+"""
+
+DUMP = """ITEM: TIMESTEP
+0
+ITEM: NUMBER OF ATOMS
+2
+ITEM: BOX BOUNDS pp pp pp
+0 9
+0 9
+0 9
+ITEM: ATOMS id element x y z
+1 Si 0 0 0
+2 Si 2 0 0
+"""
+
 
 @pytest.fixture(scope="module")
 def evaluate(servers):
@@ -186,13 +206,22 @@ def test_an_sdf_keeps_its_records_and_their_data(evaluate, tmp_path):
         ("a.xyz.gz", 12, "cut short"),
         ("a.pdb", 90, "has no END"),
         ("a.sdf", 100, 'from line 29: it has no "M  END"'),
+        ("a.pdb", 170, "has no END"),
+        ("a.mol", 40, 'it has no "M  END"'),
+        ("a.gro", 100, "the frame from line 11 lacks its count of atoms, or is cut short"),
+        ("a.res", 45, "has no END"),
+        ("a.lammpstrj", 11, "its last frame is cut short"),
+        ("XDATCAR", 90, "its last frame is cut short"),
         ("a.traj", 100, "a.traj"),
         ("a.db", 30_000, "malformed"),
     ],
 )
 def test_a_last_frame_that_is_cut_short_is_reported(evaluate, tmp_path, name, cut, cause):
     path = tmp_path / name
-    path.write_text(SDF * 3) if name == "a.sdf" else ase.io.write(path, [silicon()] * 3)
+    texts = {"a.sdf": SDF * 3, "a.mol": SDF, "a.gro": GRO * 3, "a.lammpstrj": DUMP * 3}
+    frames = [silicon()] * (1 if name == "a.res" else 3)
+    path.write_text(texts[name]) if name in texts else ase.io.write(path, frames)
+    assert len(results(evaluate(path, "--json"))) == (1 if name in ("a.mol", "a.res") else 3)
     os.truncate(path, path.stat().st_size - cut)
     for options in [["--json"], ["-o", tmp_path / "out.xyz"]]:
         done = evaluate(path, *options)
@@ -202,10 +231,19 @@ def test_a_last_frame_that_is_cut_short_is_reported(evaluate, tmp_path, name, cu
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_a_last_number_that_is_cut_short_is_reported(evaluate, tmp_path):
-    ase.io.write(tmp_path / "a.xyz", silicon())
-    os.truncate(tmp_path / "a.xyz", (tmp_path / "a.xyz").stat().st_size - 7)
-    assert evaluate(tmp_path / "a.xyz", "-o", tmp_path / "out.xyz").stderr.count("may be cut short") == 1
+@pytest.mark.parametrize("name", ["a.xyz", "XDATCAR"])
+def test_a_last_number_that_is_cut_short_is_reported(evaluate, tmp_path, name):
+    ase.io.write(path := tmp_path / name, silicon())
+    os.truncate(path, path.stat().st_size - 7)
+    assert evaluate(path, "-o", tmp_path / "out.xyz").stderr.count("may be cut short") == 1
+
+
+def test_a_last_block_or_step_that_ase_leaves_out_is_reported(evaluate, tmp_path):
+    ase.io.write(path := tmp_path / "a.cif", [silicon()] * 2)
+    path.write_text(path.read_text().rpartition("loop_")[0])
+    assert "its last block has no atoms" in evaluate(path).stderr
+    (tmp_path / "vasprun.xml").write_text('<?xml version="1.0"?>\n<modeling>\n')
+    assert "the run has not ended" in evaluate(tmp_path / "vasprun.xml").stderr
 
 
 def test_other_files_say_what_is_missing(evaluate, tmp_path):

@@ -12,13 +12,16 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import ase.io
 from ase import Atoms
 from ase.io import jsonio
+from ase.io.cif import parse_cif
 from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats, open_with_compression
 
 _WIDE = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -29,6 +32,10 @@ def read(path: Path) -> Iterator[Atoms]:
     kind = filetype(str(path.absolute()))
     if kind not in ioformats or not ioformats[kind].can_read:
         raise UnknownFileTypeError(kind)
+    if path.is_file() and not ioformats[kind].isbinary:
+        _check_last_number(path)
+    if kind in _END_CHECKS:
+        _END_CHECKS[kind](line for line in _lines(path) if line.strip())
     return _read_in_parts(path, kind) if kind in _SPLITTERS else _read_whole(path.absolute(), kind)
 
 
@@ -77,7 +84,7 @@ def _read_in_parts(path: Path, kind: str) -> Iterator[Atoms]:
     last END."""
     for number, (first, lines) in enumerate(_SPLITTERS[kind](enumerate(_lines(path), 1))):
         try:
-            if kind == "sdf":
+            if kind in ("sdf", "mol"):
                 atoms = _molecule(lines)
             else:
                 [atoms] = ase.io.iread(io.StringIO("".join(lines)), format=kind)
@@ -142,23 +149,97 @@ def _frames(file: _Numbered) -> _Parts:
 
 def _models(file: _Numbered) -> _Parts:
     """A cell holds until the next one, where ASE would give it to one model alone."""
-    first, header, atoms, has_ends = 1, {}, list[str](), False
+    first, header, atoms, has_ends = 0, {}, list[str](), False
     for number, line in file:
+        if line.startswith(("CRYST1", "ORIGX", "MODEL", "ATOM", "HETATM")):
+            first, has_ends = first or number, has_ends or line.startswith("MODEL")
         if line.startswith(("CRYST1", "ORIGX")):
             header[line[:6]] = line
         elif line.startswith(("ATOM", "HETATM")):
-            first = first if atoms else number
             atoms.append(line)
-        elif line.startswith("END") and atoms:
-            yield first, [*header.values(), *atoms]
-            atoms, has_ends = [], True
-    if atoms and has_ends:
+        elif line.startswith("END"):
+            if atoms:
+                yield first, [*header.values(), *atoms]
+            first, atoms, has_ends = 0, [], has_ends or bool(atoms)
+    if first and has_ends:
         raise ValueError(f"the model from line {first} has no END, so the file is cut short")
     if atoms:
         yield first, [*header.values(), *atoms]
 
 
-_SPLITTERS = {"sdf": _records, "extxyz": _frames, "proteindatabank": _models}
+def _gromacs_frames(file: _Numbered) -> _Parts:
+    """Each is a title, a count, the atoms and the box."""
+    lines = list[str]()
+    for number, line in file:
+        lines.append(line)
+        if len(lines) > 2 and lines[1].strip().isdecimal() and len(lines) == int(lines[1]) + 3:
+            if len(line.split()) not in (3, 9):
+                raise ValueError(f"line {number}: a box has 3 or 9 numbers")
+            yield number + 1 - len(lines), lines
+            lines = []
+    if any(map(str.strip, lines)):
+        raise ValueError(f"the frame from line {number + 1 - len(lines)} lacks its count of atoms, or is cut short")
+
+
+_SPLITTERS = {
+    "sdf": _records,
+    "mol": _records,
+    "extxyz": _frames,
+    "proteindatabank": _models,
+    "gromacs": _gromacs_frames,
+}
+
+
+def _check_last_number(path: Path) -> None:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 200, 0))
+        found = re.search(rb"\.(\d+)[ \t]+\S*\.(\d+)[ \t]+-?\d*\.?(\d*)\Z", file.read())
+    if found and len(found[3]) < len(found[2]) == len(found[1]):
+        warnings.warn("its last number has fewer digits than the others, so it may be cut short", stacklevel=1)
+
+
+def _check_dump(lines: Iterator[str]) -> None:
+    item, count, rows = "", "", 0
+    for line in lines:
+        item, rows = (line, 0) if line.startswith("ITEM:") else (item, rows + 1)
+        count = line.strip() if item.startswith("ITEM: NUMBER OF ATOMS") else count
+    if not (item.startswith("ITEM: ATOMS") and str(rows) == count):
+        raise ValueError("its last frame is cut short")
+
+
+def _check_xdatcar(lines: Iterator[str]) -> None:
+    if not re.match(r"\s*([-+.\d]\S*\s+){3}", "".join(deque(lines, 1))):
+        raise ValueError("its last frame is cut short")
+
+
+def _check_shelx(lines: Iterator[str]) -> None:
+    if not any(line.upper().startswith("END") for line in lines):
+        raise ValueError("it has no END, so it is cut short")
+
+
+def _check_run(last_words: str, lines: Iterator[str]) -> None:
+    if not any(last_words in line for line in lines):
+        warnings.warn("the run has not ended, so its last step may be left out", stacklevel=1)
+
+
+def _check_cif(lines: Iterator[str]) -> None:
+    blocks, last = 0, list[str]()
+    for line in lines:
+        blocks, last = (blocks + 1, []) if line.lower().startswith("data_") else (blocks, last)
+        last.append(line)
+    if blocks > 1 and not next(parse_cif(io.BytesIO("".join(last).encode()))).has_structure():
+        warnings.warn("its last block has no atoms, so the file may be cut short", stacklevel=1)
+
+
+_END_CHECKS: dict[str, Callable[[Iterator[str]], None]] = {
+    "cif": _check_cif,
+    "lammps-dump-text": _check_dump,
+    "res": _check_shelx,
+    "vasp-out": partial(_check_run, "General timing and accounting"),
+    "vasp-xdatcar": _check_xdatcar,
+    "vasp-xml": partial(_check_run, "</modeling>"),
+}
+"""ASE's readers of these drop a last frame that is cut short, or some of its atoms. Each gets the lines with text."""
 
 
 def _json(atoms: Atoms) -> str:
