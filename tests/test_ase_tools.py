@@ -174,7 +174,7 @@ def test_phonopy_finds_the_hessian_as_its_force_constants(calculator):
     unit = bulk("SiC", "zincblende", 4.38)
     cell = PhonopyAtoms(unit.get_chemical_symbols(), cell=unit.cell.array, scaled_positions=unit.get_scaled_positions())
     # This supercell has less symmetry than the crystal.
-    phonons = Phonopy(cell, supercell_matrix=np.diag([2, 2, 1]), is_symmetry=False)
+    phonons = Phonopy(cell, supercell_matrix=np.diag([2, 2, 1]), primitive_matrix=np.eye(3), is_symmetry=False)
     phonons.generate_displacements(distance=1e-3, is_plusminus=True)
     phonons.forces = np.array([calculator.get_forces(to_ase(each)) for each in phonons.supercells_with_displacements])
     phonons.produce_force_constants(calculate_full_force_constants=True)

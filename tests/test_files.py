@@ -75,9 +75,12 @@ def assert_same(found, frames, client, model="mace-l2"):
     assert len(found) == len(frames)
     for line, atoms in zip(found, frames, strict=True):
         atoms.calc = mlipd.RemoteCalculator(client, model=model)
-        assert line["energy"] == pytest.approx(atoms.get_potential_energy(), abs=1e-9)
-        np.testing.assert_allclose(line["forces"], atoms.get_forces(apply_constraint=False), rtol=0, atol=1e-9)
-        assert line["stress"] == (pytest.approx(atoms.get_stress(), abs=1e-11) if atoms.pbc.any() else None)
+        forces = atoms.get_forces(apply_constraint=False)
+        # Positions made from fractions may differ in their last bit, which shows where atoms overlap.
+        limit = max(1e-9, 1e-12 * abs(forces).max())
+        assert line["energy"] == pytest.approx(atoms.get_potential_energy(), abs=limit)
+        np.testing.assert_allclose(line["forces"], forces, rtol=0, atol=limit)
+        assert line["stress"] == (pytest.approx(atoms.get_stress(), abs=limit / 100) if atoms.pbc.any() else None)
 
 
 @needs_shared
