@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -75,6 +76,10 @@ def assert_same(found, frames, client, model="mace-l2"):
     assert len(found) == len(frames)
     for line, atoms in zip(found, frames, strict=True):
         atoms.calc = mlipd.RemoteCalculator(client, model=model)
+        if "error" in line:
+            with pytest.raises(mlipd.InvalidRequestError, match=re.escape(line["error"])):
+                atoms.get_forces()
+            continue
         forces = atoms.get_forces(apply_constraint=False)
         # Positions made from fractions may differ in their last bit, which shows where atoms overlap.
         limit = max(1e-9, 1e-12 * abs(forces).max())
@@ -84,11 +89,14 @@ def assert_same(found, frames, client, model="mace-l2"):
 
 
 @needs_shared
+@pytest.mark.filterwarnings("ignore:crystal system")
 def test_every_real_file_gives_what_ase_and_the_calculator_give(evaluate, client):
     paths = sorted(path for path in (SHARED / "data/structures").rglob("*") if path.is_file())
     assert len(paths) > 70
     for path in paths:
-        found, frames = results(evaluate(path, "--json", model="7net-0")), ase.io.read(path, ":")
+        done, frames = evaluate(path, "--json", model="7net-0"), ase.io.read(path, ":")
+        found = [json.loads(line) for line in done.stdout.splitlines()]
+        assert done.returncode == any("error" in line for line in found), done.stderr
         if path.name == "kinases.sdf":
             from rdkit import Chem
 

@@ -15,15 +15,19 @@ from . import _failures, _forks
 from ._addresses import Target
 
 _LOCKING = (threading.Condition.__enter__.__code__, threading.Condition.__exit__.__code__)
+_GENERATOR = contextlib._GeneratorContextManager
+_YIELDING = (_GENERATOR.__enter__.__code__, _GENERATOR.__exit__.__code__)
 _REENTRANT = type(threading.RLock())
 
 
 def call_grpc(function: Callable[[], Any]) -> Any:
-    """Raised just inside a `with`, an interrupt leaves a channel's lock held, and other threads would wait for good."""
+    """Raised just inside a `with`, an interrupt leaves a lock of gRPC's held, and other threads would wait for good."""
     try:
         return _forks.guarded(function)
     except BaseException as error:
         for frame, _ in traceback.walk_tb(error.__traceback__):
+            if frame.f_code in _YIELDING:
+                frame.f_locals["self"].gen.close()
             # Only this kind of lock knows its owner, and refuses any other thread.
             if frame.f_code in _LOCKING and isinstance(lock := frame.f_locals["self"].release.__self__, _REENTRANT):
                 with contextlib.suppress(RuntimeError):
