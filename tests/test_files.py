@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import threading
 
@@ -159,6 +160,41 @@ def test_the_elements_of_vasp_4_may_come_from_the_potentials(evaluate, client, t
     assert_same(results(evaluate(tmp_path / "POSCAR", "--json")), expected, client)
     (tmp_path / "POSCAR").write_text(text.replace("Si", "Ge"))
     assert "line 6: the title and the POTCAR beside it name different" in evaluate(tmp_path / "POSCAR").stderr
+    (tmp_path / "POTCAR").rename(tmp_path / "OUTCAR")
+    assert "the OUTCAR beside it name different" in evaluate(tmp_path / "POSCAR").stderr
+
+
+@pytest.mark.parametrize(("name", "kind"), [("coord", "turbomole"), ("CONFIG", "dlp4"), ("POSCAR.cif", "cif")])
+def test_what_only_looks_like_a_poscar(evaluate, client, tmp_path, name, kind):
+    ase.io.write(path := tmp_path / name, silicon(), format=kind)
+    assert_same(results(evaluate(path, "--json")), ase.io.read(path, ":", format=kind), client)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "doubt"),
+    [
+        ("a.xyz", "1\n# CELL(abcABC): 9 9 9 90 90 90 positions{atomic_unit}\nH 0 0 0\n" * 2, "line 2: the cell and"),
+        ("a.lammpstrj", DUMP.replace("element", "type").replace("Si", "1"), "it has no column element"),
+        (
+            "a.pdb",
+            f"CRYST1{'    1.000' * 3}{'  90.00' * 3} P 1\nATOM      1  H   MOL     1{'':4}{'   0.000' * 3}",
+            "its cell",
+        ),
+    ],
+)
+def test_a_likely_misreading_gets_one_warning(evaluate, tmp_path, name, text, doubt):
+    (path := tmp_path / name).write_text(text)
+    done = evaluate(path, "-o", tmp_path / "out.xyz")
+    assert (done.returncode, done.stderr.count(f"warning: {path}: {doubt}")) == (0, 1), done.stderr
+
+
+def test_a_socket_may_be_the_input_and_standard_output_the_file(servers):
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        ours.sendall(b"1\nnote=a\nH 0 0 0\n")
+        ours.shutdown(socket.SHUT_WR)
+        command = [MLIPD, "eval", "-", "-o", "-", "--server", servers.address("float64"), "--model=mace-l2"]
+        assert b" note=a mlipd_energy=" in subprocess.check_output(command, stdin=theirs)
 
 
 def test_a_contcar_keeps_its_velocities_and_its_fixed_atoms(evaluate, tmp_path):
@@ -174,24 +210,26 @@ def test_a_contcar_keeps_its_velocities_and_its_fixed_atoms(evaluate, tmp_path):
     assert "which the input is not" in evaluate(tmp_path / "CONTCAR", "-o", tmp_path / "CONTCAR").stderr
 
 
-@pytest.mark.parametrize("name", ["a.db", "a.traj"])
+@pytest.mark.parametrize("name", ["a.db", "a.json", "a.traj"])
 def test_labels_and_constraints_reach_the_output(evaluate, client, tmp_path, name):
     atoms = silicon() * (2, 1, 1)
     atoms.set_tags([1, 2, 3, 4])
     atoms.constraints = [FixAtoms([0]), FixCartesian([2], [True, False, True])]
     atoms.calc = SinglePointCalculator(atoms, energy=-0.1, forces=np.eye(4, 3), stress=np.arange(6.0))
     keys, data = {"origin": 'Ångström "a"', "gap": float("inf"), "good": True}, {"more": {"list": [1, "b"]}}
+    keys["note"], matrices = "", dict.fromkeys(["virial", "REF_stress"], np.arange(9.0).reshape(3, 3))
     arrays = {"REF_forces": np.full((4, 3), 0.25, np.float32)}
-    if name == "a.db":
-        ase.db.connect(tmp_path / name).write(atoms, keys, data={**data, **arrays})
+    if name != "a.traj":
+        ase.db.connect(tmp_path / name).write(atoms, keys, data={**data, **arrays, **matrices})
     else:
-        atoms.info = {**keys, **data}
+        atoms.info = {**keys, **data, **matrices}
         ase.io.write(tmp_path / name, atoms)
     assert evaluate(tmp_path / name, "-o", tmp_path / "out.xyz.gz").returncode == 0
     found = ase.io.read(tmp_path / "out.xyz.gz")
     assert {**keys, **data}.items() <= {key: found.info[key] for key in [*keys, *data]}.items()
     assert (found.get_potential_energy(), found.get_tags().tolist()) == (-0.1, [1, 2, 3, 4])
     assert (found.get_stress() == atoms.get_stress()).all() and (found.get_forces() == atoms.get_forces()).all()
+    assert all(np.array_equal(found.info[key], matrix) for key, matrix in matrices.items())
     assert name != "a.db" or (found.arrays["REF_forces"] == 0.25).all()
     assert found.info["mlipd_energy"] == client.evaluate([atoms], "mace-l2")[0].energy
 
@@ -204,10 +242,10 @@ def test_a_constraint_that_is_not_applied_is_refused(tmp_path):
 
 
 def test_an_sdf_keeps_its_records_and_their_data(evaluate, tmp_path):
-    (tmp_path / "a.sdf").write_text(SDF + SDF.replace("water", "eau glacée").removesuffix("$$$$\n"), "cp1252")
+    (tmp_path / "a.sdf").write_text(SDF + SDF.replace("water", "5 € eau glacée").removesuffix("$$$$\n"), "cp1252")
     assert evaluate(tmp_path / "a.sdf", "-o", tmp_path / "out.xyz").returncode == 0
     found = [(atoms.info["name"], atoms.info["score"]) for atoms in ase.io.read(tmp_path / "out.xyz", ":")]
-    assert found == [("water", -7.5), ("eau glacée", -7.5)]
+    assert found == [("water", -7.5), ("5 € eau glacée", -7.5)]
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,16 @@ use std::path::{Path, PathBuf};
 use mlipd_files::Format;
 
 /// Those that would make other programs take extended XYZ for something else, or that mark a model.
-const OTHER_ENDINGS: [&str; 18] = [
-    "gz", "bz2", "xz", "zst", "traj", "json", "jsonl", "cif", "pdb", "sdf", "mol", "gro", "npz", "h5", "model",
-    "mlipd", "pth", "pt",
-];
+const OTHER_ENDINGS: &str = "bz2 xz zst traj json jsonl aselmdb cif res pdb sdf mol mol2 gro gen xsf cell in pwi lmp data \
+                             dump lammpstrj dcd xtc nc csv npz h5 model mlipd pth pt";
 
 pub fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
+}
+
+/// Whether the reader of standard output, such as `head`, has all that it wants. The error of a file names that file.
+pub fn is_unread(error: &anyhow::Error) -> bool {
+    error.chain().count() == 1 && error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe)
 }
 
 /// Whether the name suits extended XYZ.
@@ -23,7 +26,12 @@ pub fn check_name(path: &Path) -> io::Result<()> {
     let other = match Format::named(path) {
         Some(Format::Poscar) => "a POSCAR".to_owned(),
         Some(Format::Database) => "a database".to_owned(),
-        _ if OTHER_ENDINGS.contains(&&*ending) => format!(".{ending}"),
+        _ if path == "-" => return Err(io::Error::other("standard output has the table; name a file")),
+        _ if ending == "gz" => return Err(io::Error::other("only the file of -o can be gzipped, and only once")),
+        _ if OTHER_ENDINGS.split(' ').any(|other| other == ending) => format!(".{ending}"),
+        None if ["POSCAR", "CONTCAR"].iter().any(|stem| path.file_stem().is_some_and(|own| own == *stem)) => {
+            "a POSCAR".to_owned()
+        }
         _ => return Ok(()),
     };
     Err(io::Error::other(format!("the output is extended XYZ, not {other}; `ase convert` makes other formats of it")))
@@ -36,6 +44,11 @@ pub fn check(path: &Path) -> io::Result<()> {
         File::options().write(true).open(&path)?;
     }
     scratch(&path).map(drop)
+}
+
+/// A pipe or a device, opened to be added to.
+pub fn special(path: &Path) -> io::Result<Option<File>> {
+    regular_file(path).is_none().then(|| File::options().append(true).open(path)).transpose()
 }
 
 /// A file without a name, on the disk that the path is on.

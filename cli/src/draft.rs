@@ -14,7 +14,7 @@ use crate::input::Input;
 
 pub struct Draft {
     path: PathBuf,
-    /// It has no name, so a run that is killed leaves nothing behind.
+    /// It has no name, so a run that is killed before its end leaves nothing behind.
     file: BufWriter<File>,
 }
 

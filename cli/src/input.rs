@@ -1,12 +1,13 @@
 //! The structures of a file in any format: read here, or else by ASE.
 
+use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 
 use anyhow::{Context, anyhow, ensure};
-use mlipd_files::{Format, Frame, Frames};
-use tracing::subscriber::NoSubscriber;
+use mlipd_files::{Doubt, Format, Frame, Frames};
+use tempfile::TempDir;
 
 use crate::python;
 
@@ -25,7 +26,10 @@ pub struct Input {
     pub format: Option<Format>,
     first: Option<Frame>,
     rest: Frames,
-    python: Option<Child>,
+    /// With the folder for its copies, which it cannot remove if it is killed.
+    python: Option<(Child, TempDir)>,
+    /// The doubts that were shown, or None if none is to be.
+    shown: Option<HashSet<String>>,
 }
 
 impl Input {
@@ -43,14 +47,14 @@ impl Input {
     }
 
     /// The same file from its start, without repeating its warnings.
-    pub fn again(&self) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Frame>>> {
-        let mut input = Self::start(&self.path, true).with_context(|| cannot_read(&self.path))?;
-        Ok(std::iter::from_fn(move || tracing::subscriber::with_default(NoSubscriber::new(), || input.next())))
+    pub fn again(&self) -> anyhow::Result<Self> {
+        Self::start(&self.path, true).with_context(|| cannot_read(&self.path))
     }
 
     fn start(path: &Path, is_quiet: bool) -> anyhow::Result<Self> {
         ensure!(!path.is_dir(), "it is a folder");
-        let input = |format, rest, python| Self { path: path.to_owned(), format, first: None, rest, python };
+        let shown = (!is_quiet).then(HashSet::new);
+        let input = |format, rest, python| Self { path: path.to_owned(), format, first: None, rest, python, shown };
         if let Some((format, frames)) = mlipd_files::open(path)? {
             return Ok(input(Some(format), frames, None));
         }
@@ -59,25 +63,36 @@ impl Input {
             "only XYZ, POSCAR and ASE's databases can come through a pipe, and it is none of them"
         );
         let mut command = python::command("ase", &format!("sys.exit({NO_ASE})"), READER);
-        command.stderr(if is_quiet { Stdio::null() } else { Stdio::inherit() });
+        let folder = tempfile::tempdir().context("cannot make a temporary folder, for ASE to read it")?;
+        command.env("TMPDIR", folder.path()).stderr(if is_quiet { Stdio::null() } else { Stdio::inherit() });
         let mut python = match command.arg(path).stdin(Stdio::null()).stdout(Stdio::piped()).spawn() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(anyhow!(NEEDS_ASE)),
             python => python.context("cannot start Python, for ASE to read it")?,
         };
         let frames = mlipd_files::from_ase(python.stdout.take().expect("it is piped"))?;
-        Ok(input(None, frames, Some(python)))
+        Ok(input(None, frames, Some((python, folder))))
     }
 
     /// A Python that has died has left frames unread.
     fn finish(&mut self) -> anyhow::Result<()> {
-        let Some(status) = self.python.take().map(|mut python| python.wait()).transpose()? else { return Ok(()) };
+        let Some(status) = self.python.take().map(|(mut python, _folder)| python.wait()).transpose()? else {
+            return Ok(());
+        };
         ensure!(status.code() != Some(NO_ASE), NEEDS_ASE);
         ensure!(status.success(), "Python has ended with {status} while ASE read it");
         Ok(())
     }
 
+    fn warn(&mut self, frame: &Frame) {
+        for Doubt { line, text } in frame.doubts() {
+            if self.shown.as_mut().is_some_and(|shown| shown.insert(text.clone())) {
+                eprintln!("warning: {}: line {line}: {text}", self.path.display());
+            }
+        }
+    }
+
     fn stop(&mut self) {
-        self.python.take().into_iter().for_each(|mut python| _ = python.kill().and_then(|()| python.wait()));
+        self.python.take().into_iter().for_each(|(mut python, _folder)| _ = python.kill().and_then(|()| python.wait()));
     }
 }
 
@@ -95,7 +110,7 @@ impl Iterator for Input {
 
     fn next(&mut self) -> Option<Self::Item> {
         let item = match self.first.take().map(Ok).or_else(|| self.rest.next()) {
-            Some(frame) => frame.inspect_err(|_| self.stop()).map_err(Into::into),
+            Some(frame) => frame.inspect(|frame| self.warn(frame)).inspect_err(|_| self.stop()).map_err(Into::into),
             None => Err(self.finish().err()?),
         };
         Some(item.with_context(|| cannot_read(&self.path)))

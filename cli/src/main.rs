@@ -134,8 +134,7 @@ fn main() -> ExitCode {
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
-        // The reader, such as `head`, has all that it wants.
-        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error) if destination::is_unread(&error) => ExitCode::SUCCESS,
         Err(error) => {
             match format {
                 log::Format::Text => eprintln!("error: {error:#}"),

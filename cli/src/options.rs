@@ -74,10 +74,11 @@ fn milliseconds(text: &str) -> Result<Duration, &'static str> {
 
 impl Compute {
     /// The options that mean nothing when another process runs the model.
-    pub const LOCAL: [&str; 10] = [
+    pub const LOCAL: [&str; 11] = [
         "dtype",
         "device",
         "threads",
+        "instruction_set",
         "max_atoms",
         "max_edges",
         "memory",

@@ -1,6 +1,7 @@
 //! The Rust client against real servers.
 
 use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -23,20 +24,16 @@ fn address(folder: &Path) -> String {
     format!("unix:{}/socket", folder.display())
 }
 
-/// With two models, of which `a` is the one given.
 fn serve(folder: &Path, model: &str) -> Server {
+    serve_at(&address(folder), folder, model)
+}
+
+/// With two models, of which `a` is the one given.
+fn serve_at(address: &str, folder: &Path, model: &str) -> Server {
     let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/mace");
     std::fs::write(folder.join("tokens"), format!("[[tokens]]\nname = 'a'\ntoken = '{TOKEN}'")).unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_mlipd"));
-    command.args([
-        "serve",
-        "--device=cpu",
-        "--dtype=float64",
-        "--max-atoms=9",
-        "--tokens=tokens",
-        "--listen",
-        &address(folder),
-    ]);
+    command.args(["serve", "--device=cpu", "--dtype=float64", "--max-atoms=9", "--tokens=tokens", "--listen", address]);
     command.args([format!("--model=a={fixtures}/{model}.model"), format!("--model=b={fixtures}/one-layer.model")]);
     let mut server = Server(command.current_dir(folder).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
     assert!(
@@ -81,7 +78,7 @@ async fn calls_and_streams_give_the_slope_of_the_energy_and_name_what_fails() {
     }
 
     for (address, kind) in
-        [(address(folder.path()), ErrorKind::Authentication), ("nowhere".into(), ErrorKind::Settings)]
+        [(address(folder.path()), ErrorKind::Authentication), ("127.0.0.1:abc".into(), ErrorKind::Settings)]
     {
         assert_eq!(Client::builder(&address).token("wrong").connect().await.err().unwrap().kind(), kind);
     }
@@ -113,4 +110,20 @@ async fn a_restart_is_ridden_out_but_another_model_is_not_taken() {
     let _server = serve(folder.path(), "one-layer");
     assert_eq!(client.evaluate(request()).await.unwrap_err().kind(), ErrorKind::ModelChanged);
     assert_ne!(connect(folder.path(), 60).await.evaluate(request()).await.unwrap().forces, before.forces);
+}
+
+#[tokio::test]
+async fn a_replica_that_comes_late_gets_its_turn() {
+    let free = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let (folder, places) = (tempfile::tempdir().unwrap(), free.map(|port| port.local_addr().unwrap().to_string()));
+    let _early = serve_at(&places[0], folder.path(), "l2");
+    let client = Client::builder(&places.join(",")).token(TOKEN).connect().await.unwrap();
+    let first = client.models().await.unwrap();
+    let _late = serve_at(&places[1], folder.path(), "one-layer");
+    let another = async {
+        while client.models().await.unwrap() == first {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), another).await.unwrap();
 }

@@ -25,6 +25,15 @@ impl From<io::Error> for ReadError {
     }
 }
 
+/// What may have been read otherwise than it was meant.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Doubt {
+    /// Counted from 1.
+    pub line: usize,
+    /// The same for each frame that has this doubt.
+    pub text: String,
+}
+
 pub(crate) fn at(line: usize) -> impl Fn(String) -> ReadError {
     move |problem| ReadError::Line(line, problem)
 }

@@ -60,7 +60,9 @@ impl Iterator for Frames {
 
 /// A file or a pipe, or `None` if it is in another format.
 pub fn open(path: &Path) -> Result<Option<(Format, Frames)>, ReadError> {
-    start(Box::new(File::open(path)?), Some(path), Format::named(path))
+    // A socket cannot be opened again by its path.
+    let source: Source = if path == "/dev/stdin" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    start(source, Some(path), Format::named(path))
 }
 
 /// All frames of a file's content.
@@ -90,7 +92,6 @@ fn start(source: Source, path: Option<&Path>, named: Option<Format>) -> Result<O
     let mut lines = Lines::new(source).map_err(damaged)?;
     let format = sniff(&mut lines).or_else(|error| named.map_or(Ok(None), |_| Err(error)))?;
     Ok(match format.or(named) {
-        // VASP's other files begin as a POSCAR does, and go on with more frames or with a grid.
         Some(Format::Poscar) if poscar::is_other(path, &mut lines)? => None,
         Some(Format::Poscar) => {
             let mut frame = Some(poscar::read(lines, path)?);

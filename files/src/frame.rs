@@ -6,6 +6,7 @@ use mlipd_atoms::vector::Vector;
 use mlipd_atoms::{Cell, Output, Prediction, Structure, StructureError, element};
 
 use crate::comment;
+use crate::error::Doubt;
 use crate::text::{parse_flag, parse_number};
 
 pub(crate) const POSITIONS: [&str; 2] = ["pos", "positions"];
@@ -19,6 +20,7 @@ pub struct Frame {
     /// Every column, species and positions included.
     pub(crate) columns: Vec<Column>,
     pub(crate) states_periodicity: bool,
+    pub(crate) doubts: Vec<Doubt>,
 }
 
 /// Frames are equal if they are written alike.
@@ -64,7 +66,8 @@ impl Frame {
         let symbols = structure.numbers().iter().map(symbol).collect();
         let positions = structure.positions().as_flattened().to_vec();
         let states_periodicity = *structure.cell() != Cell::default();
-        let mut frame = Self { structure, info: Vec::new(), columns: Vec::new(), states_periodicity };
+        let mut frame =
+            Self { structure, info: Vec::new(), columns: Vec::new(), states_periodicity, doubts: Vec::new() };
         frame.set_rows("species", 'S', 1, symbols);
         frame.set_column(POSITIONS[0], &positions);
         frame
@@ -73,6 +76,11 @@ impl Frame {
     /// Whether the file has a cell, or says that there is none. A plain XYZ file does neither.
     pub fn states_periodicity(&self) -> bool {
         self.states_periodicity
+    }
+
+    /// What its reader should be warned of.
+    pub fn doubts(&self) -> &[Doubt] {
+        &self.doubts
     }
 
     /// The atoms and their cell.
@@ -87,7 +95,7 @@ impl Frame {
 
     /// A key's number. What is not one is NaN.
     pub fn number(&self, key: &str) -> Option<f64> {
-        self.info(key).map(|text| parse_number(text.trim()).unwrap_or(f64::NAN))
+        self.info(key).map(|text| parse_number(text.trim().trim_end_matches([',', ';'])).unwrap_or(f64::NAN))
     }
 
     fn fields(&self, name: &str) -> Option<impl Iterator<Item = &str>> {
@@ -104,9 +112,10 @@ impl Frame {
         Some(self.fields(name)?.map(parse_flag).collect())
     }
 
-    /// The names of its keys, and then of its columns.
+    /// The names of its keys that have a value, and then of its columns.
     pub fn labels(&self) -> impl Iterator<Item = &str> {
-        self.info.iter().map(|entry| &*entry.key).chain(self.columns.iter().map(|column| &*column.name))
+        let keys = self.info.iter().filter(|entry| entry.value.is_some()).map(|entry| &*entry.key);
+        keys.chain(self.columns.iter().map(|column| &*column.name))
     }
 
     /// Puts its atoms elsewhere, in a cell that is periodic as before.
@@ -175,7 +184,7 @@ impl Frame {
         let cell = self.structure.cell();
         writeln!(out, "{}", self.structure.atoms())?;
         // A label that seems to hide a cell is read only beside a real one, even of zeros.
-        if self.info.iter().any(comment::Entry::hides_a_lattice) || cell.vectors() != &[[0.0; 3]; 3] {
+        if comment::hidden_lattice(&self.info).is_some() || cell.vectors() != &[[0.0; 3]; 3] {
             write!(out, "Lattice=\"{}\" ", join(cell.vectors().as_flattened()))?;
         }
         let properties: Vec<_> = self.columns.iter().map(|c| format!("{}:{}:{}", c.name, c.kind, c.width)).collect();

@@ -13,7 +13,7 @@ mod poscar;
 mod text;
 
 pub use ase::from_ase;
-pub use error::ReadError;
+pub use error::{Doubt, ReadError};
 pub use format::{Format, Frames, open, read};
 pub use frame::Frame;
 pub use text::read_text;

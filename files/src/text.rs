@@ -8,7 +8,7 @@ use std::path::Path;
 use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::error::{ReadError, quote};
+use crate::error::{Doubt, ReadError, quote};
 
 pub(crate) type Source = Box<dyn Read + Send>;
 
@@ -41,17 +41,17 @@ impl Line {
     }
 
     /// A file that stops within its last number looks like one that only lacks its last line break.
-    pub fn warn_if_cut(&self, before: &str) {
+    pub fn may_be_cut(&self, before: &str) -> Option<Doubt> {
         let decimals = |field: &str| field.split_once('.').map(|(_, digits)| digits.len());
-        let last = self.text.split_whitespace().next_back().filter(|last| parse_number(last).is_ok());
-        let (Some(last), false) = (last, self.has_break) else { return };
+        let last =
+            self.text.split_whitespace().next_back().filter(|last| !self.has_break && parse_number(last).is_ok())?;
         let mut others: Vec<_> = before.split_whitespace().chain(self.text.split_whitespace()).collect();
         others.pop();
         let usual: Vec<_> = others.into_iter().filter_map(decimals).collect();
-        if usual.len() >= 5 && usual.iter().all(|&each| each == usual[0] && each > decimals(last).unwrap_or(0).max(3)) {
-            let (line, last) = (self.number, quote(last));
-            tracing::warn!("line {line}: the file ends at {last}, which has too few digits; it may be cut short");
-        }
+        let fewest = decimals(last).unwrap_or(0).max(3);
+        let text = format!("the file ends at {}, which has too few digits; it may be cut short", quote(last));
+        (usual.len() >= 5 && usual.iter().all(|&each| each == usual[0] && each > fewest))
+            .then_some(Doubt { line: self.number, text })
     }
 }
 
@@ -164,6 +164,14 @@ pub(crate) fn parse_number(text: &str) -> Result<f64, String> {
     parsed
         .or_else(letterless)
         .ok_or_else(|| format!("{} is not a number (write numbers like -1.5 or 2e-3)", quote(text)))
+}
+
+/// A number in a spelling that every program reads. Anything else stays.
+pub(crate) fn usual_number(text: &str) -> String {
+    match (text.parse::<f64>(), parse_number(text)) {
+        (Err(_), Ok(number)) => format!("{number:?}"),
+        _ => text.to_owned(),
+    }
 }
 
 /// A logical value, as extended XYZ, Python or Fortran has it.

@@ -81,7 +81,45 @@ fn a_plain_file_has_no_cell_and_keeps_its_comment() {
     assert_eq!(only(written(&frame)).info("comment"), Some("an atom's \"title"));
     assert_eq!((frame.numbers("extra"), frame.states_periodicity()), (Some(vec![-0.8]), false));
     assert_eq!(only("1\r\rO 0 0 0\r").structure().numbers(), [8]);
-    assert_eq!(only("1\nLattice energy = 3 (the author's)\nO 0 0 0").labels().next(), Some("comment"));
+    for prose in ["Lattice energy = 3 (the author's)", "=== water ===", "Relaxed, lattice = 5.43 A", "E=1 after stress"]
+    {
+        assert_eq!(only(written(&only(format!("1\n{prose}\nO 0 0 0")))).info("comment"), Some(prose));
+    }
+}
+
+#[test]
+fn a_charge_is_found_or_its_loss_is_told() {
+    let frame = |comment| only(format!("1\n{comment}\nO 0 0 0"));
+    for comment in [
+        "a=2,2'-bipyridine charge=-1 b=4,4'-bipyridine",
+        "charge=-1 path=C:\\runs\\",
+        "charge=-1 spin=2 no pbc",
+        "charge=-1, multiplicity=1",
+        "the anion, charge = -1",
+        "Properties=species:S:1:pos:R:3 lattice=fcc info=\"sublattice=A\" charge=-1",
+    ] {
+        let found = only(written(&frame(comment)));
+        assert_eq!((found.number("charge"), frame(comment).doubts()), (Some(-1.0), &[][..]), "{comment}");
+    }
+    for comment in ["charge=-1 in a 5\" box", "anion (charge=-1)", "step=1,charge=-1"] {
+        assert!(frame(comment).doubts()[0].text.contains("the model gets no charge"), "{comment}");
+    }
+}
+
+#[test]
+fn odd_spellings_are_written_as_the_usual_ones() {
+    let usual = "1\nProperties=species:S:1:pos:R:3:move_mask:L:1:f:R:1 e=0.001 shell=3d6\nO 0 0 0 T -0.15";
+    let odd = "1\nPROPERTIES=SPECIES:S:1:Pos:R:3:Move_Mask:l:1:f:R:1 e=1.0D-3 shell=3d6\no 0 0 0 .TRUE. -1.5d-1";
+    assert_eq!(written(&only(odd)), written(&only(usual)));
+}
+
+#[test]
+fn only_a_capital_z_wins_over_the_symbols() {
+    let element =
+        |name| only(format!("1\nProperties=species:S:1:pos:R:3:{name}:I:1\nO 0 0 0 2")).structure().numbers()[0];
+    assert_eq!([element("z"), element("Z")], [8, 2]);
+    let error = read(b"1\nAtoms. Timestep: 0\n1 0 0 0\n").unwrap_err().to_string();
+    assert!(error.starts_with("line 3: this is a type of LAMMPS"), "{error}");
 }
 
 #[test]
@@ -113,6 +151,8 @@ fn faults_are_named_with_their_line() {
         ("4 0 0", "0 0 0", "axis 0 (a) is periodic but its cell vector is zero"),
         ("pos:R:3", "xyz:R:3", "no column \"pos\""),
         ("Lattice", "step=1,Lattice", "Lattice must be an entry of its own"),
+        ("Lattice=\"4 0 0 0.5 5 0 0 0 6\"", "lattice=4 0 0 0.5 5 0 0 0 6", "with its numbers in quotes"),
+        ("flag", "charge=0 charge=1", "line 2: charge is given twice"),
     ] {
         let error = read(LABELLED.replacen(from, to, 1).as_bytes()).unwrap_err().to_string();
         assert!(error.contains(message), "{error}");

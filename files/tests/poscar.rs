@@ -61,6 +61,12 @@ fn every_layout_gives_the_same_structure() {
 }
 
 #[test]
+fn elements_from_prose_leave_a_doubt() {
+    assert!(only(&old("O/Pt(111)")).doubts()[0].text.starts_with("it is read as 1 O, 2 Pt, by its title alone"));
+    assert_eq!([only(&old("O Pt")).doubts(), only(CLEAN).doubts()], [&[], &[]]);
+}
+
+#[test]
 fn selective_dynamics_is_a_move_mask_where_that_can_state_it() {
     let flags = |text: &str| Some(text.chars().map(|flag| Some(flag == 'T')).collect::<Vec<_>>());
     assert_eq!(selective("T T T").flags("move_mask"), flags("FTT"));

@@ -5,7 +5,7 @@ mod order;
 mod output;
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 
 use anyhow::ensure;
@@ -26,7 +26,7 @@ pub struct Arguments {
     /// Print a line of JSON for each frame
     #[arg(long, group = "whole")]
     json: bool,
-    /// Write the frames with their labels, and the predictions under keys that begin with mlipd_
+    /// Write the frames with their labels, and the predictions under keys that begin with mlipd_; - is standard output
     #[arg(short, long, value_name = "OUT.extxyz", group = "whole")]
     output: Option<PathBuf>,
     /// More outputs for --json or -o, such as stresses,binding_energy. `mlipd inspect` lists a model's
@@ -45,7 +45,10 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     );
     let input = Input::open(&arguments.file)?;
     let (output, progress) = match &arguments.output {
-        Some(path) => (Output::File(Draft::new(path, &input)?), progress(&input)?),
+        Some(path) => {
+            let path = if path == Path::new("-") { Path::new("/dev/stdout") } else { path };
+            (Output::File(Draft::new(path, &input)?), progress(&input)?)
+        }
         None if arguments.json => (Output::Json, ProgressBar::hidden()),
         None => (Output::Table, ProgressBar::hidden()),
     };

@@ -139,6 +139,10 @@ impl Driver {
         // The protocol has no word for periodicity, and i-PI's own files have none either.
         if !self.template.states_periodicity() {
             structure.pbc = cell.map(|vector| vector != [0.0; 3]).into();
+        } else if cell != [[0.0; 3]; 3] && *self.template.structure().cell() == mlipd_atoms::Cell::default() {
+            self.warn(
+                "the file of --structure says that nothing is periodic, so the cell that comes is not used".into(),
+            );
         }
         let mut response = session.evaluate(structure).await?;
         response.warnings.drain(..).for_each(|warning| self.warn(warning));

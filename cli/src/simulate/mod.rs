@@ -22,6 +22,7 @@ use self::arguments::Run;
 pub use self::arguments::{Md, Relax};
 use self::records::Records;
 use self::report::Bar;
+use crate::destination;
 use crate::draft::Draft;
 use crate::input::Input;
 use crate::signals::Signals;
@@ -65,7 +66,10 @@ pub fn run(task: Task, arguments: Run) -> anyhow::Result<()> {
     // What has finished may have taken hours.
     if results.iter().any(|result| result.frame.is_some()) {
         write(draft, &task, &frames, &results)?;
-        report::table(&task, &results)?;
+        match report::table(&task, &results).map_err(anyhow::Error::from) {
+            Err(error) if !destination::is_unread(&error) => return Err(error),
+            _ => {}
+        }
     }
     ending?;
     conclude(&task, &results, start)

@@ -18,6 +18,8 @@ const CHECKPOINT_HEADER: &[u8] = b"mlipd checkpoint 1\n";
 pub struct Records {
     /// One for each system, or none.
     trajectories: Vec<PathBuf>,
+    /// For each of them that is a pipe, whose reader would leave if it were closed.
+    pipes: Vec<Option<File>>,
     checkpoints: Vec<PathBuf>,
     /// The step that a system goes on from.
     resumed: HashMap<usize, u64>,
@@ -48,7 +50,9 @@ impl Records {
             let is_free = (may_be_input || place != destination::identity(&run.file)) && taken.insert(place);
             ensure!(is_free, "{} is named for two purposes", path.display());
         }
-        Ok(Self { trajectories, checkpoints, resumed: HashMap::new(), begun: HashSet::new() })
+        let pipe = |path: &PathBuf| destination::special(path).with_context(|| cannot_write(path));
+        let pipes = trajectories.iter().map(pipe).collect::<anyhow::Result<_>>()?;
+        Ok(Self { trajectories, pipes, checkpoints, resumed: HashMap::new(), begun: HashSet::new() })
     }
 
     /// The one that an earlier run has left.
@@ -81,9 +85,12 @@ impl Records {
         self.begin(index)?;
         let Some(path) = self.trajectories.get(index) else { return Ok(()) };
         let append = || {
-            let (mut file, mut text) = (File::options().append(true).create(true).open(path)?, Vec::new());
+            let mut text = Vec::new();
             frame.write(&mut text)?;
-            file.write_all(&text)
+            match self.pipes[index].as_ref() {
+                Some(mut pipe) => pipe.write_all(&text),
+                None => File::options().append(true).create(true).open(path)?.write_all(&text),
+            }
         };
         append().with_context(|| cannot_write(path))
     }

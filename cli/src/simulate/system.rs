@@ -101,11 +101,15 @@ pub fn moved(first: &Frame, state: &v1::Frame) -> anyhow::Result<Frame> {
     let cell = triples("cell", &state.cell)?.try_into().ok().context("the server's frame has no cell")?;
     frame.move_to(triples("positions", &state.positions)?, cell)?;
     frame.clear_prediction();
-    let velocities = if state.motion.is_some() { &VELOCITIES[..] } else { &[] };
-    for name in first.labels().filter(|name| RESULTS.iter().chain(velocities).any(|old| name.eq_ignore_ascii_case(old)))
-    {
-        frame.set_info(name, None);
-        frame.set_column(name, &[]);
+    for name in first.labels() {
+        let is_among = |names: &[&str]| names.iter().any(|old| name.eq_ignore_ascii_case(old));
+        if is_among(&RESULTS) {
+            frame.set_info(name, None);
+        }
+        // ASE takes the column `charge` for `charges`, where the key is the total.
+        if is_among(&RESULTS) || name == "charge" || (state.motion.is_some() && is_among(&VELOCITIES)) {
+            frame.set_column(name, &[]);
+        }
     }
     frame.set_numbers("energy", &[response.energy]);
     frame.set_column("forces", &response.forces);

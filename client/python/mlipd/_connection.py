@@ -8,7 +8,6 @@ import itertools
 import math
 import os
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,7 +19,7 @@ from ._addresses import Target
 from ._credentials import Credentials
 from ._errors import AuthenticationError, Error, UnavailableError
 from ._failures import Cause, Setback
-from ._interrupts import call_grpc
+from ._interrupts import call_grpc, in_background
 from ._messages import ListModelsRequest, message_class
 
 PICK_PAUSE = 0.002
@@ -127,7 +126,7 @@ class Channel:
             self._probed = time.monotonic()
             # A time rather than a flag, since Ctrl-C may keep the thread from starting.
             self._probe_ends = self._probed + _PROBE_SECONDS
-            threading.Thread(target=self._ask, name="mlipd probe", daemon=True).start()
+            in_background("probe", self._ask)
 
     def probing(self) -> bool:
         return time.monotonic() < self._probe_ends

@@ -22,7 +22,14 @@ import ase.io
 from ase import Atoms
 from ase.io import jsonio
 from ase.io.cif import parse_cif
-from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats, open_with_compression
+from ase.io.formats import (
+    UnknownFileTypeError,
+    extension2format,
+    filetype,
+    get_compression,
+    ioformats,
+    open_with_compression,
+)
 
 _WIDE = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
@@ -30,6 +37,10 @@ _WIDE = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 def read(path: Path) -> Iterator[Atoms]:
     # ASE takes some relative names for the addresses of databases.
     kind = filetype(str(path.absolute()))
+    by_ending = extension2format.get(Path(get_compression(str(path))[0]).suffix[1:].lower())
+    if by_ending and kind == "vasp":
+        # Any name with POSCAR in it, such as POSCAR.cif.
+        kind = by_ending.name
     if kind not in ioformats or not ioformats[kind].can_read:
         raise UnknownFileTypeError(kind)
     if path.is_file() and not ioformats[kind].isbinary:
@@ -44,6 +55,10 @@ def _open(path: Path) -> IO[bytes]:
         return gzip.open(path) if file.read(2) == b"\x1f\x8b" else open_with_compression(str(path), "rb")  # type: ignore[return-value]
 
 
+def _windows_character(escaped: re.Match[str]) -> str:
+    return bytes([ord(escaped[0]) - 0xDC00]).decode("cp1252", "replace")
+
+
 def _lines(path: Path) -> Iterator[str]:
     """Bytes that are neither UTF-8 nor UTF-16 can only be in labels."""
     with _open(path) as file:
@@ -53,7 +68,7 @@ def _lines(path: Path) -> Iterator[str]:
         for line in io.TextIOWrapper(file, "utf-16" if is_wide else "utf-8", "surrogateescape", newline=""):
             # A file that was converted twice ends its lines with \r\r\n.
             if not (held.endswith("\r") and line == "\r\n"):
-                text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), line)
+                text = re.sub("[\udc80-\udcff]", _windows_character, line)
                 yield text.lstrip("\ufeff").rstrip("\r\n") + "\n"
             held = line
 
@@ -66,10 +81,21 @@ def _read_whole(path: Path, kind: str) -> Iterator[Atoms]:
             with copy.open("w", encoding="latin-1" if kind == "cif" else None, errors="replace") as file:
                 file.writelines(_lines(path))
             path = copy
-        for atoms in ase.io.iread(path, format=kind, do_not_split_by_at_sign=True):
+        is_database = kind == "json" and not get_compression(str(path))[1]
+        for atoms in _rows(path) if is_database else ase.io.iread(path, format=kind, do_not_split_by_at_sign=True):
             if any(list(shares.values()) != [1] for shares in atoms.info.get("occupancy", {}).values()):
                 warnings.warn("some sites are partly occupied; each is filled with its main element", stacklevel=1)
             yield atoms
+
+
+def _rows(path: Path) -> Iterator[Atoms]:
+    """With their keys and data, which `ase.io.read` drops."""
+    from ase.db import connect
+
+    for row in connect(path, type="json", use_lock_file=False).select():
+        atoms = row.toatoms()
+        atoms.info.update({**row.data, **row.key_value_pairs})
+        yield atoms
 
 
 def _is_odd_text(path: Path, kind: str) -> bool:
@@ -153,7 +179,9 @@ def _models(file: _Numbered) -> _Parts:
     for number, line in file:
         if line.startswith(("CRYST1", "ORIGX", "MODEL", "ATOM", "HETATM")):
             first, has_ends = first or number, has_ends or line.startswith("MODEL")
-        if line.startswith(("CRYST1", "ORIGX")):
+        if re.match(r"CRYST1( +1\.0+){3} ", line):
+            warnings.warn("its cell of 1 Å is the PDB's mark for none, so it is not periodic", stacklevel=1)
+        elif line.startswith(("CRYST1", "ORIGX")):
             header[line[:6]] = line
         elif line.startswith(("ATOM", "HETATM")):
             atoms.append(line)
@@ -205,6 +233,8 @@ def _check_dump(lines: Iterator[str]) -> None:
         count = line.strip() if item.startswith("ITEM: NUMBER OF ATOMS") else count
     if not (item.startswith("ITEM: ATOMS") and str(rows) == count):
         raise ValueError("its last frame is cut short")
+    if not {"element", "mass"} & set(item.split()):
+        warnings.warn("it has no column element or mass, so types 1 and 2 are taken for H and He", stacklevel=1)
 
 
 def _check_xdatcar(lines: Iterator[str]) -> None:
@@ -242,7 +272,7 @@ _END_CHECKS: dict[str, Callable[[Iterator[str]], None]] = {
 """ASE's readers of these drop a last frame that is cut short, or some of its atoms. Each gets the lines with text."""
 
 
-def _json(atoms: Atoms) -> str:
+def _json(atoms: Atoms, states_periodicity: bool) -> str:
     arrays, info = dict(atoms.arrays), dict[str, Any]()
     for name, value in {**atoms.info, **getattr(atoms.calc, "results", {})}.items():
         is_per_atom = name in ("forces", "energies", "stresses", "charges", "magmoms") and name not in atoms.info
@@ -252,7 +282,7 @@ def _json(atoms: Atoms) -> str:
             (arrays if is_per_atom else info)[str(name)] = getattr(value, "symbol", value)
     constraints: list[Any] = [each.todict() if hasattr(each, "todict") else {} for each in atoms.constraints]
     parts = {"arrays": arrays, "cell": atoms.cell[:], "pbc": atoms.pbc, "constraints": constraints, "info": info}
-    return str(jsonio.encode(parts))
+    return str(jsonio.encode({**parts, "states_periodicity": states_periodicity}))
 
 
 def _main(path: Path) -> None:
@@ -263,7 +293,7 @@ def _main(path: Path) -> None:
     with contextlib.suppress(BrokenPipeError, KeyboardInterrupt), out:
         try:
             for atoms in read(path):
-                print(_json(atoms), file=out, flush=True)
+                print(_json(atoms, path.suffix in (".traj", ".json")), file=out, flush=True)
         except UnknownFileTypeError:
             print("!its format is not known; give it the usual ending, such as .xyz, .vasp or .cif", file=out)
         # ASE's readers raise errors of every kind.

@@ -35,13 +35,24 @@ def call_grpc(function: Callable[[], Any]) -> Any:
         raise
 
 
+def in_background(name: str, work: Callable[..., None], *arguments: Any) -> None:
+    """Starts a thread that does not hold up the interpreter's exit."""
+    try:
+        threading.Thread(target=work, args=arguments, name=f"mlipd {name}", daemon=True).start()
+    except RuntimeError as error:
+        # An interrupt of the wait for the thread's start can come out as a complaint about a lock.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
+
+
 class Reader:
     """Begins a stream, and posts each response. At last it posts a `Setback`, an exception, or None if all is well."""
 
     def __init__(self, begin: Callable[[], Any], target: Target, post: Callable[[Any], None]) -> None:
         self._call: Any = None
         self._cancelled = False
-        threading.Thread(target=self._read, args=(begin, target, post), name="mlipd stream", daemon=True).start()
+        in_background("stream", self._read, begin, target, post)
 
     def cancel(self) -> None:
         self._cancelled = True

@@ -2,12 +2,12 @@
 
 import copy
 import queue
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from ._errors import Error
 from ._evaluation import Evaluation
+from ._interrupts import in_background
 from ._requests import Maker
 from ._results import Prediction
 
@@ -68,7 +68,7 @@ def _read(requests: Iterator[Maker], size: int) -> tuple[Evaluation, Exception |
 
 
 def _begin(client: "Client", part: Evaluation) -> Callable[[], None]:
-    """Gives a function that waits for the end. An executor's threads would hold up the interpreter's exit."""
+    """Gives a function that waits for the end."""
     ended: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
     begun = client._begin()
 
@@ -84,5 +84,5 @@ def _begin(client: "Client", part: Evaluation) -> Callable[[], None]:
         if error := ended.get():
             raise error
 
-    threading.Thread(target=work, name="mlipd evaluations", daemon=True).start()
+    in_background("evaluations", work)
     return wait

@@ -14,9 +14,6 @@ from ._stream import Inbox
 if TYPE_CHECKING:
     from ._client import Client
 
-# Beyond so many unread messages the servers are made to wait.
-_UNREAD = 16
-
 
 class Runner:
     """Each job gives its frames and checkpoints in order, each frame once, and then one result or one refusal.
@@ -26,7 +23,7 @@ class Runner:
     """
 
     def __init__(self) -> None:
-        self._inbox: Inbox = queue.Queue(_UNREAD)
+        self._inbox = Inbox()
         self._dispatchers: dict[Client, Dispatcher] = {}
         self._events: deque[tuple[Job, Event]] = deque()
 

@@ -12,8 +12,30 @@ from ._messages import message_class
 
 _Request = message_class("SimulateRequest")
 
-Inbox = queue.Queue[tuple["Stream", Any]]
-"""What each stream's `Reader` posts."""
+# Beyond so many unread messages the servers are made to wait.
+_UNREAD = 16
+
+
+class Inbox:
+    """What each stream's `Reader` posts. Unlike `queue.Queue`, it has no lock that Ctrl-C could upset.
+
+    Both methods raise `queue.Empty` when their time is up.
+    """
+
+    def __init__(self) -> None:
+        self._news: queue.SimpleQueue[tuple[Stream, Any]] = queue.SimpleQueue()
+        self._places: queue.SimpleQueue[None] = queue.SimpleQueue()
+        for _ in range(_UNREAD):
+            self._places.put(None)
+
+    def put(self, stream: "Stream", news: Any, timeout: float) -> None:
+        self._places.get(timeout=timeout)
+        self._news.put((stream, news))
+
+    def get(self, timeout: float | None) -> tuple["Stream", Any]:
+        item = self._news.get(timeout=timeout)
+        self._places.put(None)
+        return item
 
 
 class Stream:
@@ -47,5 +69,5 @@ class Stream:
 
     def _post(self, news: Any) -> None:
         while not self._closed:
-            with contextlib.suppress(queue.Full):
-                return self._inbox.put((self, news), timeout=0.2)
+            with contextlib.suppress(queue.Empty):
+                return self._inbox.put(self, news, timeout=0.2)

@@ -11,12 +11,16 @@ use tonic::{Response, Status};
 use crate::dial::{Dialler, Failure, Replica};
 use crate::{Error, ErrorKind};
 
+const SEEK_INTERVAL: Duration = Duration::from_secs(2);
+
 pub struct Replicas {
     address: String,
     dialler: Dialler,
     patience: Duration,
     /// Those that answered, and when.
     found: Mutex<(Vec<Replica>, Instant)>,
+    /// The most that there should be, and when any that are missing were last looked for.
+    sought: std::sync::Mutex<(usize, Instant)>,
     turn: AtomicUsize,
     /// For each name that was asked for, the hash and the precision of the first result.
     models: std::sync::Mutex<HashMap<String, (String, String)>>,
@@ -31,11 +35,11 @@ pub struct Outage {
 impl Replicas {
     pub async fn connect(address: String, dialler: Dialler, patience: Duration) -> Result<Arc<Self>, Error> {
         let (found, turn) = (Mutex::new((Vec::new(), Instant::now())), fastrand::usize(..1 << 16).into());
-        let (replicas, mut outage) =
-            (Self { address, dialler, patience, found, turn, models: Default::default() }, None);
+        let (sought, mut outage) = ((dialler.places.len(), Instant::now()).into(), None);
+        let replicas = Arc::new(Self { address, dialler, patience, found, sought, turn, models: Default::default() });
         loop {
             match replicas.next(Some(Instant::now())).await {
-                Ok(_) => return Ok(Arc::new(replicas)),
+                Ok(_) => return Ok(replicas),
                 Err(Failure::Silent(reason)) => return Err(replicas.no_result(ErrorKind::Unavailable, &reason)),
                 Err(failure) => replicas.wait(&mut outage, failure).await?,
             }
@@ -47,16 +51,34 @@ impl Replicas {
     }
 
     /// The next in turn. They are looked for again, unless that was done since the caller's last one `failed`.
-    pub async fn next(&self, failed: Option<Instant>) -> Result<Replica, Failure> {
+    pub async fn next(self: &Arc<Self>, failed: Option<Instant>) -> Result<Replica, Failure> {
         let (replicas, found) = &mut *self.found.lock().await;
         if failed.is_some_and(|failed| *found <= failed) {
             (*replicas, *found) = (self.dialler.dial().await?, Instant::now());
         }
+        self.seek(replicas.len());
         Ok(replicas[self.turn.fetch_add(1, Relaxed) % replicas.len()].clone())
     }
 
+    /// Takes back those that have returned, in the background so that no call waits for one that has not.
+    fn seek(self: &Arc<Self>, present: usize) {
+        let (most, last) = &mut *self.sought.lock().unwrap_or_else(PoisonError::into_inner);
+        *most = present.max(*most);
+        if present < *most && last.elapsed() > SEEK_INTERVAL {
+            *last = Instant::now();
+            let own = self.clone();
+            tokio::spawn(async move {
+                let Ok(answered) = own.dialler.dial().await else { return };
+                let (replicas, _) = &mut *own.found.lock().await;
+                if answered.len() > replicas.len() {
+                    *replicas = answered;
+                }
+            });
+        }
+    }
+
     /// A call with one response, made as often as it takes.
-    pub async fn call<T, F>(&self, call: impl Fn(Replica) -> F) -> Result<T, Error>
+    pub async fn call<T, F>(self: &Arc<Self>, call: impl Fn(Replica) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {

@@ -64,7 +64,8 @@ impl Builder {
         }
         let places: Vec<_> =
             address.split(',').map(|place| place.trim().trim_start_matches("tls://").to_owned()).collect();
-        if !places.iter().all(|place| place.contains(':') && !place.contains('/')) {
+        let has_port = |place: &str| place.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+        if !places.iter().all(|place| has_port(place) && !place.contains('/')) {
             return Err(format!("{address:?} is no address; give HOST:PORT, tls://HOST:PORT or unix:PATH"));
         }
         Ok(Dialler { places, tls: address.contains("tls://").then(|| self.tls()).transpose()?, token })

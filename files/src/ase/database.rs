@@ -80,6 +80,7 @@ fn frame(row: &Row) -> Result<Frame, String> {
     let mut atoms = Atoms {
         cell: shaped(value(row, "cell")?, 3, "cell vectors")?,
         pbc: [1, 2, 4].map(|bit| periodic & bit != 0),
+        states_periodicity: true,
         constraints: value(row, "constraints")?,
         ..Atoms::default()
     };

@@ -40,6 +40,7 @@ pub(super) fn set_column(frame: &mut Frame, name: &str, array: &Value) {
 
 pub(super) fn set_key(frame: &mut Frame, name: &str, value: &Value) {
     let numbers = fields(value).filter(|fields| !fields.is_empty() && fields.iter().all(|(kind, _)| *kind != 'S'));
+    let is_matrix = value[0].is_array();
     let text = match (value, numbers.map(|fields| fields.into_iter().map(|(_, text)| text).collect::<Vec<_>>())) {
         (Value::Null, _) => return,
         (Value::String(text), _) => text.clone(),
@@ -47,6 +48,11 @@ pub(super) fn set_key(frame: &mut Frame, name: &str, value: &Value) {
             ("stress" | "virial", [xx, yy, zz, yz, xz, xy]) => {
                 [xx, xy, xz, xy, yy, yz, xz, yz, zz].map(String::as_str).join(" ")
             }
+            // ASE has these two by columns.
+            ("stress" | "virial", nine @ [_, _, _, _, _, _, _, _, _]) if is_matrix => {
+                [0, 3, 6, 1, 4, 7, 2, 5, 8].map(|place| nine[place].as_str()).join(" ")
+            }
+            _ if is_matrix => format!("_JSON {value}"),
             _ => fields.join(" "),
         },
         (_, None) => format!("_JSON {value}"),

@@ -21,12 +21,14 @@ struct Atoms {
     arrays: Map<String, Value>,
     cell: Value,
     pbc: [bool; 3],
+    /// Whether the format tells a molecule from a structure whose cell is not known.
+    states_periodicity: bool,
     constraints: Value,
     info: Map<String, Value>,
 }
 
-/// Frames from lines of ASE's JSON, each with the keys `arrays`, `cell`, `pbc`, `constraints` and `info`. A line that
-/// begins with `!` is an error.
+/// Frames from lines of ASE's JSON, each with the keys `arrays`, `cell`, `pbc`, `states_periodicity`, `constraints` and
+/// `info`. A line that begins with `!` is an error.
 pub fn from_ase(source: impl Read + Send + 'static) -> Result<Frames, ReadError> {
     let (mut lines, mut indices) = (Lines::new(Box::new(source))?, 0..);
     Ok(Frames::new(move || {
@@ -38,7 +40,9 @@ pub fn from_ase(source: impl Read + Send + 'static) -> Result<Frames, ReadError>
             let mut take = |name| parts.get_mut(name).map(Value::take).unwrap_or_default();
             let pbc = serde_json::from_value(take("pbc")).map_err(|error| error.to_string())?;
             let (arrays, info) = (entries(take("arrays")), entries(take("info")));
-            Atoms { arrays, cell: take("cell"), pbc, constraints: take("constraints"), info }.frame()
+            let states_periodicity = take("states_periodicity") == true;
+            Atoms { arrays, cell: take("cell"), pbc, states_periodicity, constraints: take("constraints"), info }
+                .frame()
         });
         frame.map(Some).map_err(|problem| ReadError::Frame(index, problem))
     }))
@@ -57,6 +61,7 @@ impl Atoms {
         let numbers = typed(self.arrays.remove("numbers"), "atomic numbers")?;
         let positions = typed(self.arrays.remove("positions"), "positions")?;
         let mut frame = Frame::new(Structure::new(numbers, positions, cell).map_err(|error| error.to_string())?);
+        frame.states_periodicity |= self.states_periodicity;
         constrain(&mut frame, self.constraints.as_array().map_or(&[], |list| list));
         self.arrays.iter().for_each(|(name, array)| labels::set_column(&mut frame, name, array));
         self.info.iter().for_each(|(name, value)| labels::set_key(&mut frame, name, value));

@@ -45,10 +45,13 @@ pub(crate) fn begins(lines: &mut Lines, skipped: usize) -> Result<bool, ReadErro
     Ok(true)
 }
 
+/// Whether it only begins as a POSCAR does: VASP's trajectory, DL_POLY's files, or Turbomole's `coord`.
 pub(crate) fn is_other(path: Option<&Path>, lines: &mut Lines) -> Result<bool, ReadError> {
     let name = path.and_then(Path::file_name).unwrap_or_default().to_string_lossy();
     let is_trajectory = lines.ahead(7)?.is_some_and(|mode| mode.contains("configuration="));
-    Ok(name.starts_with("XDATCAR") || (is_trajectory && !name.contains("POSCAR")))
+    let is_turbomole = lines.ahead(0)?.is_some_and(|title| title.starts_with("$coord"));
+    let is_named = name.starts_with("XDATCAR") || ["CONFIG", "REVCON", "HISTORY"].contains(&&*name);
+    Ok(is_named || is_turbomole || (is_trajectory && !name.contains("POSCAR")))
 }
 
 struct Reader(Lines);
@@ -152,19 +155,20 @@ pub(crate) fn read(lines: Lines, path: Option<&Path>) -> Result<Frame, ReadError
     let (cell, factors) = reader.cell()?;
     let species = species::Species::read(&mut reader.0)?;
     let (is_selective, is_cartesian) = reader.modes()?;
-    let (mut rows, mut positions, mut mask) = (Vec::<Line>::new(), Vec::new(), Mask::new());
+    let (mut rows, mut positions, mut mask, mut doubts) = (Vec::<Line>::new(), Vec::new(), Mask::new(), Vec::new());
     for found in 0..species.atoms() {
         let ends = |taken| at(taken)(format!("it has {} atoms, but the file ends after {found}", species.atoms()));
         let line = reader.0.next()?.ok_or_else(|| ends(reader.0.taken()))?;
         let given = vector(&line, "a position")?;
         positions.push(if is_cartesian { scaled(given, factors) } else { combine(given, cell.vectors()) });
         mask.extend(is_selective.then(|| flags(&line)).transpose()?);
-        line.warn_if_cut(rows.last().map_or("", |before| &before.text));
+        doubts.extend(line.may_be_cut(rows.last().map_or("", |before| &before.text)));
         rows.push(line);
     }
-    let numbers = species.numbers(&title, &rows, path)?;
+    let (numbers, guess) = species.numbers(&title, &rows, path)?;
     let structure = Structure::new(numbers, positions, cell).map_err(|error| at(rows[0].number)(error.to_string()))?;
-    let mut frame = Frame::new(structure);
+    doubts.extend(guess);
+    let mut frame = Frame { doubts, ..Frame::new(structure) };
     frame.set_info("comment", Some(title.text.trim()).filter(|title| !title.is_empty()));
     // The flags are for the cell's vectors.
     match mask.iter().map(|&free| along_axes(free, &cell)).collect() {

@@ -6,7 +6,7 @@ use std::path::Path;
 use mlipd_atoms::element;
 
 use super::words;
-use crate::error::{ReadError, at, quote};
+use crate::error::{Doubt, ReadError, at, quote};
 use crate::text::{Line, Lines};
 
 pub(super) struct Species {
@@ -66,20 +66,29 @@ impl Species {
         self.counts.iter().sum()
     }
 
-    /// Each atom's. All places that name the elements must agree.
-    pub fn numbers(&self, title: &Line, rows: &[Line], path: Option<&Path>) -> Result<Vec<u32>, ReadError> {
+    /// Each atom's. All places that name the elements must agree, and prose alone leaves a doubt.
+    pub fn numbers(
+        &self,
+        title: &Line,
+        rows: &[Line],
+        path: Option<&Path>,
+    ) -> Result<(Vec<u32>, Option<Doubt>), ReadError> {
         let each = |elements: Vec<u32>| -> Option<Vec<u32>> {
             let repeated = elements.iter().zip(&self.counts).flat_map(|(&number, &count)| vec![number; count]);
             (elements.len() == self.counts.len()).then(|| repeated.collect())
         };
         if let Some(numbers) = each(self.elements.clone()) {
-            return Ok(numbers);
+            return Ok((numbers, None));
         }
+        let titled = in_title(&title.text, &self.counts);
         let places = [
-            ("the title", in_title(&title.text, &self.counts).and_then(each)),
+            ("the title", titled.clone().and_then(each)),
             ("the labels after the positions", rows.iter().map(|row| after_position(&row.text)).collect()),
-            ("the POTCAR beside it", path.and_then(in_potentials).and_then(each)),
+            ("the POTCAR beside it", path.and_then(|path| in_potentials(path, "POTCAR")).and_then(each)),
+            ("the OUTCAR beside it", path.and_then(|path| in_potentials(path, "OUTCAR")).and_then(each)),
         ];
+        let is_guess = places[1..].iter().all(|(_, numbers)| numbers.is_none())
+            && !title.text.split_whitespace().all(|word| element::number(word).is_some());
         let mut found = places.into_iter().filter_map(|(place, numbers)| Some((place, numbers?)));
         let remedy = "put a line with their symbols, in the order of the numbers of atoms, above this one";
         let (place, numbers) = found.next().ok_or_else(|| {
@@ -90,7 +99,12 @@ impl Species {
         })?;
         match found.find(|(_, others)| *others != numbers) {
             Some((other, _)) => Err(at(self.line)(format!("{place} and {other} name different elements; {remedy}"))),
-            None => Ok(numbers),
+            None => {
+                let part = |(&number, count)| format!("{count} {}", element::symbol(number).unwrap_or_default());
+                let parts: Vec<_> = titled.iter().flatten().zip(&self.counts).map(part).collect();
+                let text = format!("it is read as {}, by its title alone; to be sure, {remedy}", parts.join(", "));
+                Ok((numbers, is_guess.then_some(Doubt { line: self.line, text })))
+            }
         }
     }
 }
@@ -133,10 +147,11 @@ fn after_position(row: &str) -> Option<u32> {
     words.get(3..).filter(|rest| [1, 4].contains(&rest.len()))?.last().and_then(|label| element_of(label))
 }
 
-fn in_potentials(path: &Path) -> Option<Vec<u32>> {
-    let path = Some(path.with_file_name("POTCAR")).filter(|path| path.is_file())?;
+fn in_potentials(path: &Path, name: &str) -> Option<Vec<u32>> {
+    let path = Some(path.with_file_name(name)).filter(|path| path.is_file())?;
     let (mut lines, mut elements) = (Lines::new(Box::new(File::open(path).ok()?)).ok()?, Vec::new());
-    while let Some(line) = lines.next().ok()? {
+    // An OUTCAR's steps come after its potentials, and may be gigabytes.
+    while let Some(line) = lines.next().ok()?.filter(|line| !line.text.contains("ions per type")) {
         if let ["TITEL", "=", _, label, ..] = words(&line.text)[..] {
             elements.push(element_of(label)?);
         }
