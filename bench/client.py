@@ -49,7 +49,8 @@ def overhead() -> Iterator[Amount]:
         for atoms in (small, large):
             atoms.calc = mlipd.RemoteCalculator(server.address)
             _step(atoms)
-        empty: Callable[[], object] = partial(bare.unary_unary("/grpc.health.v1.Health/Check"), b"")
+        check: Callable[[bytes], object] = bare.unary_unary("/grpc.health.v1.Health/Check")
+        empty = partial(check, b"")
         turns = [(*_turn(server.address, small, 100), _seconds(empty, 100)) for _ in range(101)]
         engine, added, trip = (1e6 * statistics.median(each) for each in zip(*turns, strict=True))
         what = f"Ethanol: {added:.0f} µs beside the engine's {engine:.0f} µs, over a bare round trip of {trip:.0f} µs"

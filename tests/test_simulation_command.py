@@ -141,3 +141,26 @@ def test_it_rides_out_a_restart_and_shows_its_progress(tmp_path):
     assert b"/200 steps" in os.read(screen, 65536)
     assert run(*command, tmp_path / "local.xyz", f"--model={TINY}", "--threads=1").returncode == 0
     assert (tmp_path / "remote.xyz").read_text() == (tmp_path / "local.xyz").read_text()
+
+
+def test_a_reader_that_leaves_hides_no_failure(tmp_path):
+    atoms = water(info={"V": 12.5})
+    source, out = written(tmp_path / "in.extxyz", atoms), tmp_path / "out.extxyz"
+
+    def status(*words):
+        reading, writing = os.pipe()
+        os.close(reading)
+        with os.fdopen(writing) as closed:
+            return subprocess.run([MLIPD, *words, source, "-o", out, *LOCAL], stdout=closed).returncode
+
+    assert status("md", "--steps=3", "--temperature=10", "--trajectory=/dev/stdout") == 1
+    assert status("relax", "--steps=1", "--fmax=1e-9") == 3
+    assert status("md", "--steps=3", "--temperature=10") == 0 and ase.io.read(out).info["V"] == 12.5
+
+
+def test_a_trajectory_may_go_to_a_named_pipe(tmp_path):
+    source, options = written(tmp_path / "in.extxyz", water()), ["--steps=50", "--temperature=10", "--interval=1"]
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with subprocess.Popen(["cat", pipe], stdout=subprocess.PIPE, text=True) as reader:
+        run("md", source, "-o", tmp_path / "out.extxyz", *LOCAL, *options, f"--trajectory={pipe}")
+        assert reader.stdout.read().count("mlipd_step=") == 51
