@@ -22,7 +22,7 @@ from ._credentials import File
 from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
 from ._field import PointCharges
-from ._messages import STATE_KEYS, names, request, state
+from ._messages import Template, names, request, state
 from ._requests import Maker
 from ._results import Graph, ModelCard, Prediction
 from ._retries import PATIENCE
@@ -111,6 +111,8 @@ class RemoteCalculator(Calculator):
         self._asked: set[str] = set()
         self._foreseen: list[tuple[dict[str, object], Prediction]] = []
         """Predictions that a band has fetched ahead, with their inputs."""
+        self._template: tuple[object, Template] | None = None
+        """That of the latest step, after what it was made of."""
         self._locks: dict[int, threading.RLock] = {}
         self.batch_size: int | None = None
         """How many structures the server evaluated together in the latest call."""
@@ -190,15 +192,15 @@ class RemoteCalculator(Calculator):
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed since the results were computed. Any change counts, however small."""
-        known = self._inputs if self._atoms is not None else {}
-        return [name for name, value in self._read(atoms).items() if name not in known or known[name] != value]
+        known, inputs = self._inputs if self._atoms is not None else {}, self._read(atoms)
+        return [] if inputs == known else [name for name in inputs if name not in known or known[name] != inputs[name]]
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: object = None
     ) -> None:
         if atoms is not None and atoms is not self._atoms:
             self.set_atoms(atoms)
-        atoms, wanted = self._choose(atoms), {*self._outputs, *(set(properties or ()) & _ON_REQUEST)}
+        atoms, wanted = self._choose(atoms), _ON_REQUEST.intersection(properties or ()).union(self._outputs)
         inputs = self._read(atoms)
         if not self._has_results(inputs):
             super().reset()
@@ -207,8 +209,8 @@ class RemoteCalculator(Calculator):
         elif wanted <= self._asked:
             return
         try:
-            foreseen = self._foreseen_for(inputs) if wanted == {*self._outputs} else None
-            prediction = foreseen or self._predict(atoms, sorted(wanted - self._asked))
+            foreseen = self._foreseen_for(inputs) if self._foreseen and wanted == {*self._outputs} else None
+            prediction = foreseen or self._evaluate(partial(self._step, atoms, inputs, sorted(wanted - self._asked)))
         except InvalidRequestError as error:
             # ASE's tools expect this one from a calculator that lacks a property.
             if self._lacks(wanted - {*self._outputs} - (_OF_TERMS if self.terms else set())):
@@ -286,7 +288,19 @@ class RemoteCalculator(Calculator):
     def _predict(
         self, atoms: Atoms, outputs: Iterable[str], vectors: ArrayLike | None = None, **graph: Any
     ) -> Prediction:
-        evaluation = Evaluation([self._request(atoms, outputs, vectors, **graph)], self._current_pin())
+        return self._evaluate(self._request(atoms, outputs, vectors, **graph))
+
+    def _step(self, atoms: Atoms, inputs: dict[str, object], outputs: list[str]) -> Any:
+        """The request. From one step of a simulation to the next, only the positions and the cell change."""
+        steady = {**inputs, "positions": len(atoms.positions), "cell": None, "outputs": outputs}
+        if self._template and self._template[0] == steady:
+            return self._template[1].request(atoms)
+        message = self._request(atoms, outputs)()
+        self._template = steady, Template(message)
+        return message
+
+    def _evaluate(self, make: Maker) -> Prediction:
+        evaluation = Evaluation([make], self._current_pin())
         self._client._complete(evaluation)
         try:
             [prediction] = evaluation.predictions()
@@ -322,14 +336,16 @@ class RemoteCalculator(Calculator):
 
     def _read(self, atoms: Atoms) -> dict[str, object]:
         """Everything that a request is made of."""
+        arrays, info = atoms.arrays, atoms.info
         return {
-            "numbers": atoms.numbers.tobytes(),
-            "positions": atoms.positions.tobytes(),
+            "numbers": arrays["numbers"].tobytes(),
+            "positions": arrays["positions"].tobytes(),
             "cell": atoms.cell.array.tobytes(),
             "pbc": atoms.pbc.tobytes(),
-            "initial_charges": atoms.arrays["initial_charges"].tobytes() if atoms.has("initial_charges") else None,
+            "initial_charges": arrays["initial_charges"].tobytes() if "initial_charges" in arrays else None,
             "point_charges": self._field and [(each.shape, each.tobytes()) for each in self._field._arrays()],
-            **{key: state(atoms, key) for key in STATE_KEYS},
+            "charge": state(atoms, "charge") if "charge" in info else None,
+            "spin": state(atoms, "spin") if "spin" in info else None,
             **self.parameters,
         }
 

@@ -161,7 +161,8 @@ class Evaluation:
         if isinstance(pin, Setback):
             return pin
         self.pin = pin
-        self.remarks.update(dict.fromkeys(response.warnings))
+        if remarks := response.warnings:
+            self.remarks.update(dict.fromkeys(remarks))
         self._predictions[index] = _messages.prediction(response)
         del self.unanswered[index]
         return None

@@ -102,8 +102,32 @@ def request(
 
 def fill(message: Any, name: str, values: NDArray[Any]) -> None:
     """Parses a list of doubles from its wire form, which is many times faster than adding them one by one."""
-    content, field = values.astype("<f8", copy=False).tobytes(), message.DESCRIPTOR.fields_by_name[name].number
-    message.MergeFromString(_varint(field << 3 | 2) + _varint(len(content)) + content)
+    content = values.astype("<f8", copy=False).tobytes()
+    message.MergeFromString(_heading(message, name, len(content)) + content)
+
+
+class Template:
+    """A request but for its positions and its cell. Parsing it takes a fraction of the time to make it anew."""
+
+    def __init__(self, given: Any) -> None:
+        rest = EvaluateRequest()
+        rest.CopyFrom(given)
+        structure, size = rest.structure, 8 * len(rest.structure.positions)
+        structure.ClearField("positions")
+        structure.ClearField("cell")
+        self._cell, positions = _heading(structure, "cell", 72), _heading(structure, "positions", size)
+        # A field that comes twice is merged.
+        again = _heading(rest, "structure", len(positions) + size + len(self._cell) + 72)
+        self._start: bytes = rest.SerializeToString() + again + positions
+
+    def request(self, atoms: Atoms) -> Any:
+        positions, cell = atoms.positions.astype("<f8", copy=False), atoms.cell.array.astype("<f8", copy=False)
+        return EvaluateRequest.FromString(self._start + positions.tobytes() + self._cell + cell.tobytes())
+
+
+def _heading(message: Any, name: str, size: int) -> bytes:
+    """What comes before a field of so many bytes."""
+    return _varint(message.DESCRIPTOR.fields_by_name[name].number << 3 | 2) + _varint(size)
 
 
 def _varint(number: int) -> bytes:
@@ -157,8 +181,8 @@ def prediction(response: Any) -> Prediction:
         energy=total.energy,
         forces=total.forces,
         stress=total.stress,
-        energies=array(response.energies) if response.energies else None,
-        terms={term.name: _contribution(term) for term in response.terms} or {"model": total},
+        energies=array(energies) if (energies := response.energies) else None,
+        terms={term.name: _contribution(term) for term in terms} if (terms := response.terms) else {"model": total},
         outputs=_outputs(response),
         batch_size=response.batch_size,
         model_sha256=response.model_sha256,
