@@ -12,6 +12,8 @@ use tempfile::TempDir;
 use crate::python;
 
 const READER: &str = include_str!("../../client/python/mlipd/_formats.py");
+// Under the C locale, Python takes nothing else as its `-c`.
+const _: () = assert!(READER.is_ascii());
 
 /// The status of a Python that lacks ASE.
 const NO_ASE: i32 = 69;

@@ -180,7 +180,7 @@ def _models(file: _Numbered) -> _Parts:
         if line.startswith(("CRYST1", "ORIGX", "MODEL", "ATOM", "HETATM")):
             first, has_ends = first or number, has_ends or line.startswith("MODEL")
         if re.match(r"CRYST1( +1\.0+){3} ", line):
-            warnings.warn("its cell of 1 Å is the PDB's mark for none, so it is not periodic", stacklevel=1)
+            warnings.warn("its cell of 1, 1, 1 is the PDB's mark for none, so it is not periodic", stacklevel=1)
         elif line.startswith(("CRYST1", "ORIGX")):
             header[line[:6]] = line
         elif line.startswith(("ATOM", "HETATM")):
