@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from known_models import MODELS
@@ -6,6 +7,9 @@ from running import GPU, Servers
 
 # So that the tests mean the same on a machine with a GPU.
 os.environ["MLIPD_DEVICE"] = "cpu"
+
+# A shell starts what runs in the background with this signal ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Mesa takes minutes to compile or to run each of these. Smaller models have the same operations.
 SLOW_ON_THE_GPU = {"7net-l3i5", "7net-mf-0", "sevennet-both-parities", "sevennet-mf-ompa-like"}

@@ -24,8 +24,8 @@ def relax(address: str, element: str) -> Atoms:
     perfect: Atoms = bulk(element, cubic=True)
     atoms: Atoms = perfect.copy()
     atoms.rattle(0.05, seed=1)
-    atoms.calc = calculator = mlipd.RemoteCalculator(address)
-    energy = calculator.get_potential_energy(perfect)
+    perfect.calc = atoms.calc = mlipd.RemoteCalculator(address)
+    energy = perfect.get_potential_energy()
     assert atoms.get_potential_energy() > energy + 0.01
     assert BFGS(atoms, logfile=None).run(fmax=0.005, steps=100)
     assert abs(atoms.get_potential_energy() - energy) < 1e-3

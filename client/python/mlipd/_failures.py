@@ -43,7 +43,9 @@ _UNRESOLVED = re.compile(r"DNS resolution failed|errors resolving|empty address 
 _UNCONNECTED = re.compile(r"failed to connect to all addresses|connections to all backends failing")
 _NO_LISTENER = re.compile(r"Connection refused|No such file or directory")
 _BAD_TLS = re.compile(r"SSL_ERROR_SSL|CERTIFICATE|_ALERT_|[Vv]erification|not in peer certificate|ALPN")
-_HUNG_UP = re.compile(r"Socket closed|End of TCP stream|Connection reset|Broken pipe|parsing HTTP/2|unwrap|Unwrap")
+_HUNG_UP = re.compile(
+    r"Socket closed|End of TCP stream|Endpoint read failed|Connection reset|Broken pipe|parsing HTTP/2|unwrap|Unwrap"
+)
 _CUT_SHORT = re.compile(r"RST_STREAM|Stream removed|GOAWAY|Socket closed|Connection reset")
 
 

@@ -4,9 +4,8 @@ The classes are made from the descriptors that the server was compiled with. Gen
 to the newest protobuf, and would clash with a copy that the user has generated.
 """
 
-import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib import resources
 from typing import Any
 
@@ -24,13 +23,23 @@ STATE_KEYS = ("charge", "spin")
 
 _POOL = descriptor_pool.DescriptorPool()
 _DESCRIPTORS = resources.files("mlipd").joinpath("descriptors.bin").read_bytes()
+
+
+def _classes(kinds: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+    for kind in kinds:
+        yield kind.full_name, message_factory.GetMessageClass(kind)
+        yield from _classes(kind.nested_types)
+
+
+_CLASSES: dict[str, Any] = {}
+"""All are kept, since protobuf 4 may go on using one that the garbage collector has emptied."""
 for _file in descriptor_pb2.FileDescriptorSet.FromString(_DESCRIPTORS).file:
     _POOL.Add(_file)
+    _CLASSES.update(_classes(_POOL.FindFileByName(_file.name).message_types_by_name.values()))
 
 
-@functools.cache
 def message_class(name: str) -> Any:
-    return message_factory.GetMessageClass(_POOL.FindMessageTypeByName(f"mlipd.v1.{name}"))
+    return _CLASSES[f"mlipd.v1.{name}"]
 
 
 EvaluateRequest = message_class("EvaluateRequest")
