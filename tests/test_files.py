@@ -202,6 +202,8 @@ def test_a_contcar_keeps_its_velocities_and_its_fixed_atoms(evaluate, tmp_path):
     slab.set_velocities(np.random.default_rng(0).normal(0, 0.02, (3, 3)))
     slab.constraints = [FixAtoms([0]), FixScaled(1, [True, True, False])]
     ase.io.write(tmp_path / "CONTCAR", slab)
+    if not ase.io.read(tmp_path / "CONTCAR").has("momenta"):
+        pytest.skip("this release of ASE writes no velocities")
     assert evaluate(tmp_path / "CONTCAR", "-o", tmp_path / "out.xyz").returncode == 0
     np.testing.assert_allclose(ase.io.read(tmp_path / "out.xyz").get_momenta(), slab.get_momenta(), atol=1e-12)
     run("relax", tmp_path / "CONTCAR", "--model", TINY, "--steps=3", "--fmax=1e-9", "-o", tmp_path / "out.xyz")

@@ -1,5 +1,6 @@
 """Extended XYZ as a campaign's output."""
 
+import contextlib
 import hashlib
 import io
 import os
@@ -14,6 +15,8 @@ from ase import Atoms
 from numpy.typing import NDArray
 
 from .. import _files
+from .._errors import InvalidRequestError
+from .._job import fixed
 from .errors import OutputChanged
 
 _HASHED_BYTES = 4096
@@ -32,9 +35,14 @@ def record(atoms: Atoms) -> str:
             value = copy.info[name] = " ".join(value.replace("\\", "\\\\").split())
         if not _is_key(name, value):
             _drop(copy.info, name)
+    # Older releases of ASE write no constraint, or the first alone. A failed structure may have one of another kind.
+    with contextlib.suppress(InvalidRequestError):
+        free, copy.constraints = ~fixed(atoms), []
+        if not free.all():
+            copy.arrays["mlipd_move_mask"] = free[:, 0] if (free == free[:, :1]).all() else free
     copy.calc = atoms.calc
     ase.io.extxyz.write_extxyz(text, copy)
-    return text.getvalue()
+    return text.getvalue().replace(":mlipd_move_mask:L:", ":move_mask:L:", 1)
 
 
 def append(path: Path, length: int, seal: str, records: list[str]) -> tuple[int, str]:

@@ -1,6 +1,9 @@
 """Relaxing with RDKit's MMFF94s."""
 
 import numpy as np
+
+# An older RDKit knows the types of its force fields only once this is imported.
+import rdkit.ForceField  # noqa: F401
 from rdkit import Chem
 from rdkit.Chem import rdForceFieldHelpers
 from scipy.linalg.lapack import dposv
