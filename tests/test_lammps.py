@@ -319,3 +319,16 @@ def test_an_interrupted_rank_ends_the_job(address, tmp_path):
     result = ranks(address, "interrupt_the_second_rank", log=tmp_path / "log")
     assert result.returncode != 0 and not result.stdout
     assert "KeyboardInterrupt" in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["fix a all numdiff 1 1e-4", "compute a all &\n born/matrix", "fix a all widom 1 5 2 1 300 # full_energy"],
+)
+def test_a_command_that_would_leave_out_the_model_is_refused(calculator, tmp_path, command):
+    attach(lmp := filled(crystal()), calculator, ELEMENTS)
+    (script := tmp_path / "in").write_text(f"run 0\n{command}\n")
+    for method, given in [(lmp.command, command), (lmp.commands_list, ["run 0", command]), (lmp.file, str(script))]:
+        with pytest.raises(ValueError, match="would leave out the model"):
+            method(given)
+    lmp.commands_string("# fix a all numdiff 1 1e-4\nfix a all widom 1 5 2 1 300 &\n full_energy")

@@ -103,6 +103,15 @@ def test_a_copy_of_a_calculator_goes_its_own_way(address, duplicate):
     first.get_forces()
     second.calc = duplicate(first.calc)
     assert [second.get_potential_energy(), first.calc.results["energy"]] == expected[::-1]
+    second.calc.terms = []
+    assert first.get_potential_energy() == expected[0]
+
+
+def test_a_hessian_without_atoms_is_of_those_that_are_attached_as_they_are(address):
+    atoms = water(calculator=mlipd.RemoteCalculator(address))
+    assert atoms.calc.get_potential_energy() == atoms.get_potential_energy()
+    atoms.rattle(0.05)
+    np.testing.assert_array_equal(atoms.calc.get_hessian(), mlipd.RemoteCalculator(address).get_hessian(atoms))
 
 
 def test_what_cannot_be_pickled_says_what_to_pass_instead(address):
@@ -258,6 +267,19 @@ def test_ctrl_c_ends_a_batcher_whose_simulations_would_never_end(start, backend,
     assert sorted(process.stdout.readline() for _ in range(3)) == ["running\n", "running\n", "submitted\n"]
     os.killpg(process.pid, signal.SIGINT)
     assert process.communicate(timeout=30)[1].count("Traceback") >= 1 and process.returncode == -signal.SIGINT
+
+
+def test_ctrl_c_ends_a_batcher_that_has_no_block(start):
+    script = """
+        batcher = mlipd.InferenceBatcher(ADDRESS, 1)
+        futures = [batcher.executor.submit(endless, batcher.batch_predict_unit) for _ in range(3)]
+        print("submitted", flush=True)
+        futures[0].result()
+    """
+    process = start(script)
+    assert sorted(process.stdout.readline() for _ in range(2)) == ["running\n", "submitted\n"]
+    os.killpg(process.pid, signal.SIGINT)
+    assert process.wait(30) == -signal.SIGINT
 
 
 def test_the_interpreter_exits_with_everything_left_open(start):

@@ -85,6 +85,11 @@ def test_the_charges_and_the_spin_reach_the_server(client, prefix):
     )
 
 
+def test_a_charge_that_torchsim_has_dropped_gets_a_warning(client):
+    with pytest.warns(UserWarning, match="system_extras_map"):
+        RemoteModel(client, "charged")(state_of([water(info={"charge": 1, "spin": 2})]))
+
+
 def test_two_charges_that_differ_are_refused(client):
     state = state_of([water(info={"a": 0, "b": 1})], system_extras_map={"charge": "a", "total_charge": "b"})
     with pytest.raises(mlipd.InvalidRequestError, match="charge and total_charge differ"):

@@ -1,6 +1,9 @@
 """Many ASE simulations at once, under the names that fairchem's users know."""
 
 import copy
+import sys
+import threading
+import weakref
 from collections.abc import Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, Literal, NoReturn
@@ -8,14 +11,15 @@ from typing import Any, Literal, NoReturn
 from . import _addresses
 from ._calculator import PredictUnit
 from ._client import Client
-from ._local import Sources, local_server
+from ._local import LocalServer, Sources, local_server
 
 
 class InferenceBatcher:
     """An executor for simulations, and the server whose batches they share.
 
-    `address_or_model` is an address or a `Client`, and then `model` may name one of that server's. Anything else is a
-    source for `local_server`, which gets `server_options` and runs until `shutdown` or the end of a `with` block.
+    `address_or_model` is an address, a `Client` or a `LocalServer`, and then `model` may name one of that server's.
+    Anything else is a source for `local_server`, which gets `server_options` and runs until `shutdown` or the end of
+    a `with` block.
 
     `max_workers` simulations run at once, in threads or in processes. `concurrency_backend_options` go to the
     executor, and may have `max_workers` too.
@@ -28,7 +32,7 @@ class InferenceBatcher:
 
     def __init__(
         self,
-        address_or_model: Client | Sources = "7net-0",
+        address_or_model: Client | LocalServer | Sources = "7net-0",
         max_workers: int = 32,
         *,
         model: str | None = None,
@@ -39,7 +43,7 @@ class InferenceBatcher:
         kinds = {"threads": ThreadPoolExecutor, "processes": ProcessPoolExecutor}
         if concurrency_backend not in kinds:
             raise ValueError(f"concurrency_backend must be threads or processes, not {concurrency_backend!r:.100}")
-        where = address_or_model
+        where = address_or_model.address if isinstance(address_or_model, LocalServer) else address_or_model
         if isinstance(where, str) and _addresses.is_address(where):
             where = Client(where)
         if isinstance(where, Client) and server_options:
@@ -54,6 +58,7 @@ class InferenceBatcher:
             self._server = local_server(where, **(server_options or {}))
             where = Client(self._server.address)
         self.batch_predict_unit = PredictUnit(copy.copy(where), model)
+        _BATCHERS.add(self)
 
     def shutdown(self, wait: bool = True) -> None:
         """Stops the executor, and then any server of its own.
@@ -88,3 +93,16 @@ class InferenceBatcher:
         self.batch_predict_unit.client._retire("the InferenceBatcher was shut down")
         for worker in workers:
             worker.terminate()
+
+
+_BATCHERS: weakref.WeakSet[InferenceBatcher] = weakref.WeakSet()
+
+
+def _after_a_crash() -> None:
+    """For a script with no `with` block, which an exception or Ctrl-C has ended."""
+    for batcher in [*_BATCHERS] if hasattr(sys, "last_value") else []:
+        batcher._abort()
+
+
+# `atexit` comes only after the executors have been waited for. Theirs is this hook too, and the later one runs first.
+threading._register_atexit(_after_a_crash)  # type: ignore[attr-defined]

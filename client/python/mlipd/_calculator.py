@@ -159,6 +159,11 @@ class RemoteCalculator(Calculator):
     def terms(self, terms: Iterable[Term]) -> None:
         self.set(terms=terms)
 
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """What every call asks for, beside energies, forces and stress."""
+        return self._outputs
+
     def set(self, **parameters: Any) -> Any:
         """Changes `model`, `head` or `terms`."""
         if unknown := ", ".join(sorted(parameters.keys() - {"model", "head", "terms"})):
@@ -183,7 +188,8 @@ class RemoteCalculator(Calculator):
         return Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None, "_foreseen": [], "_locks": {}}
+        own = {name: copy.copy(getattr(self, name)) for name in ["parameters", "results", "_asked", "_task_heads"]}
+        return {**self.__dict__, **own, "_latest": None, "_foreseen": [], "_locks": {}}
 
     def reset(self) -> None:
         """Forgets all results."""
@@ -225,9 +231,9 @@ class RemoteCalculator(Calculator):
         with self._lock():
             if atoms is not None:
                 self.set_atoms(atoms)
-            elif self._field is not None:
-                # Without atoms ASE looks for no change. These are those that it was last attached to or asked about.
-                atoms = self._choose(self._latest() if self._latest else None)
+            elif self._field is not None or (self._atoms is None and allow_calculation):
+                # Without atoms ASE looks for no change.
+                atoms = self._choose(None)
             if name not in _LARGE:
                 return super().get_property(name, atoms, allow_calculation)
             if name in self.results and not self.check_state(self._choose(atoms)):
@@ -265,6 +271,9 @@ class RemoteCalculator(Calculator):
         return np.asarray(self.get_property("point_charge_forces"))
 
     def _choose(self, atoms: Atoms | None) -> Atoms:
+        """By default those that it was last attached to or asked about, as they are now."""
+        if atoms is None and self._latest:
+            atoms = self._latest()
         chosen: Atoms | None = self.atoms if atoms is None else atoms
         if chosen is None:
             raise ValueError("the calculator has no atoms; attach it with `atoms.calc = calc`")

@@ -1,10 +1,13 @@
 """Forces for LAMMPS, through its Python module and `fix external`."""
 
+import contextlib
 import ctypes
 import functools
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +38,11 @@ variable mlipd_no_energy atom 0
 fix mlipd_guard mlipd_guard addforce v_mlipd_gave_no_forces 0 0 energy v_mlipd_no_energy
 """
 
+# These work out energies by themselves, and never ask a fix.
+_DIFFERENCES = r"numdiff|numdiff/virial|born/matrix"
+_MONTE_CARLO = r"(?:gcmc|widom)(?!.*\bfull_energy\b)"
+_WITHOUT_THE_MODEL = re.compile(rf"(?m)^[ \t]*(?:fix|compute)\s+\S+\s+\S+\s+({_DIFFERENCES}|{_MONTE_CARLO})(?!\S)")
+
 
 def attach(
     lmp: Any,
@@ -52,6 +60,8 @@ def attach(
     An exception or Ctrl-C during an evaluation ends the run and its script at once, and the method of `lmp` that
     started them raises it.
     """
+    if not isinstance(calculator, RemoteCalculator):
+        raise TypeError(f"attach takes a RemoteCalculator, not {calculator!r:.100}")
     if not lmp.extract_setting("box_exist"):
         raise ValueError("LAMMPS has no box yet; attach after create_box, read_data or read_restart")
     if (style := lmp.extract_global("units")) not in _ELECTRONVOLT:
@@ -74,6 +84,17 @@ def attach(
     callback = _Callback(lmp, _Model(calculator, numbers, {"charge": charge, "spin": spin}, _ELECTRONVOLT[style]))
     for name in ["command", "commands_list", "commands_string", "file"]:
         setattr(lmp, name, callback.reporting(getattr(type(lmp), name).__get__(lmp)))
+
+
+def _check_commands(method: str, given: Any) -> None:
+    """LAMMPS cannot be asked for a fix's style, so only the text of the commands tells."""
+    text = "\n".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+    if method == "file":
+        with contextlib.suppress(OSError):
+            text = Path(text).read_text(errors="replace")
+    if found := _WITHOUT_THE_MODEL.search(re.sub(r"&\s*\n|#.*", " ", text)):
+        remedy = "add full_energy" if found[1] in ("gcmc", "widom") else "take differences between runs instead"
+        raise ValueError(f"LAMMPS's {found[1]} would leave out the model; {remedy}")
 
 
 class _Owned(NamedTuple):
@@ -116,7 +137,8 @@ class _Model(NamedTuple):
             pbc=periodic,
             info=self.info,
         )
-        forces, results, volume = self.calculator.get_forces(atoms), self.calculator.results, x * y * z
+        with self.calculator._lock():
+            forces, results, volume = self.calculator.get_forces(atoms), {**self.calculator.results}, x * y * z
         if any(periodic):
             virial = -volume * results.get("stress", np.full(6, np.nan))[_FROM_VOIGT]
         else:
@@ -144,6 +166,8 @@ class _Callback:
 
         @functools.wraps(method)
         def call(*arguments: object, **named: object) -> None:
+            for given in (*arguments, *named.values()):
+                _check_commands(method.__name__, given)
             try:
                 method(*arguments, **named)
             except BaseException:

@@ -1,5 +1,6 @@
 """A model for TorchSim. It needs the package `torch-sim-atomistic`."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -56,6 +57,21 @@ class RemoteModel(ModelInterface):  # type: ignore[misc]
         self._device, self._dtype = torch.device(device), dtype
         self._compute_forces, self._compute_stress = True, compute_stress
 
+    @property
+    def model(self) -> str | None:
+        """The name of the model on the server."""
+        return self._model
+
+    @property
+    def head(self) -> str | None:
+        """The name of the model's head."""
+        return self._head
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """What is added to the model."""
+        return self._terms
+
     def forward(self, state: Any, **_: object) -> dict[str, torch.Tensor]:
         """The "energy", "forces" and "stress" of a `SimState`."""
         systems = _systems(state)
@@ -65,6 +81,8 @@ class RemoteModel(ModelInterface):  # type: ignore[misc]
             predictions = evaluation.predictions()
         except ModelChangedError as error:
             raise ModelChangedError(f"{error}. To go on with the new model, make a new RemoteModel") from None
+        if self._pin is None and evaluation.pin and not systems[0].info:
+            _warn_if_charged(self._client, evaluation.pin.name)
         self._pin = evaluation.pin
         results = {
             "energy": np.array([each.energy for each in predictions]),
@@ -73,6 +91,15 @@ class RemoteModel(ModelInterface):  # type: ignore[misc]
         if self._compute_stress:
             results["stress"] = np.array(list(map(_stress, systems, predictions)))
         return {name: torch.tensor(values, device=self._device, dtype=self._dtype) for name, values in results.items()}
+
+
+def _warn_if_charged(client: Client, model: str) -> None:
+    if any(card.name == model and card.inputs for card in client.models()):
+        warnings.warn(
+            "the state has no charge or spin, so all systems are neutral singlets; TorchSim drops those of an Atoms "
+            'unless atoms_to_state gets system_extras_map={"charge": "charge", "spin": "spin"}',
+            stacklevel=1,
+        )
 
 
 def _systems(state: Any) -> list[Atoms]:
