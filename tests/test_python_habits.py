@@ -8,7 +8,9 @@ import signal
 import subprocess
 import sys
 import textwrap
+import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,6 +88,21 @@ def output(process):
         pytest.fail(f"it hangs here:\n{process.communicate(timeout=10)[1]}")
     assert process.returncode == 0 and "Traceback" not in errors and "Exception ignored" not in errors, errors
     return out.strip()
+
+
+def interrupt(process):
+    """Python misses a signal that comes just before its main thread begins to wait for a lock, so it must be asleep."""
+
+    def switches():
+        return [line for line in Path(f"/proc/{process.pid}/status").read_text().splitlines() if "switches" in line]
+
+    def is_asleep():
+        before = switches()
+        time.sleep(0.2)
+        return switches() == before
+
+    assert until(is_asleep)
+    os.killpg(process.pid, signal.SIGINT)
 
 
 def test_threads_that_share_a_calculator_each_get_their_own_result(address):
@@ -265,7 +282,7 @@ def test_ctrl_c_ends_a_batcher_whose_simulations_would_never_end(start, backend,
     """
     process = start(script)
     assert sorted(process.stdout.readline() for _ in range(3)) == ["running\n", "running\n", "submitted\n"]
-    os.killpg(process.pid, signal.SIGINT)
+    interrupt(process)
     assert process.communicate(timeout=30)[1].count("Traceback") >= 1 and process.returncode == -signal.SIGINT
 
 
@@ -278,7 +295,7 @@ def test_ctrl_c_ends_a_batcher_that_has_no_block(start):
     """
     process = start(script)
     assert sorted(process.stdout.readline() for _ in range(2)) == ["running\n", "submitted\n"]
-    os.killpg(process.pid, signal.SIGINT)
+    interrupt(process)
     assert process.wait(30) == -signal.SIGINT
 
 
