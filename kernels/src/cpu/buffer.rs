@@ -71,11 +71,21 @@ fn prefer_huge_pages<T>(memory: &mut [T]) {
     let _ = memory;
 }
 
-/// Hands freed memory back to the system. glibc keeps what lies below anything still in use.
+/// Hands freed memory back to the system. glibc keeps what lies below anything still in use, and up to 64 MB at the
+/// top of each thread's heap. That top is trimmed only when a large block is freed there, so each thread must call.
 pub fn return_free_memory() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: it has no preconditions, and takes the allocator's locks.
-    unsafe {
-        libc::malloc_trim(0);
+    {
+        static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+        let _turn = TURN.lock();
+        // SAFETY: these have no preconditions, and take the allocator's locks.
+        unsafe {
+            // Once one is set glibc adapts neither, so both are left where it would take them under load.
+            libc::mallopt(libc::M_MMAP_THRESHOLD, 32 << 20);
+            libc::mallopt(libc::M_TRIM_THRESHOLD, 0);
+            drop(std::hint::black_box(Vec::<u8>::with_capacity(100 << 10)));
+            libc::mallopt(libc::M_TRIM_THRESHOLD, 64 << 20);
+            libc::malloc_trim(0);
+        }
     }
 }

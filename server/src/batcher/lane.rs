@@ -46,7 +46,10 @@ impl Lane {
             let requests = seat.take(|_, _| Portion::new(0, 0));
             self.pool.install(|| runner.run(requests, limits.threads));
             drop(resident);
-            seat.sleep(&**potential, Duration::ZERO)?;
+            seat.sleep_with(Duration::ZERO, || {
+                potential.release();
+                self.pool.spawn_broadcast(|_| mlipd_kernels::cpu::return_free_memory());
+            })?;
         }
     }
 }

@@ -174,6 +174,11 @@ impl Seat {
 
     /// Waits for a request while nothing runs, staying awake for the first `alert`. None tells the worker to end.
     pub fn sleep(&self, potential: &dyn Potential, alert: Duration) -> Option<()> {
+        self.sleep_with(alert, || potential.release())
+    }
+
+    /// As `sleep`, for a worker with its own way to `release` its memory.
+    pub fn sleep_with(&self, alert: Duration, release: impl FnOnce()) -> Option<()> {
         let (start, seen, any) = (Instant::now(), self.queue.arrivals.load(Relaxed), |b: Backlog| b.requests > 0);
         lock(&self.queue.state).workers[self.worker].idle = true;
         if self.wait(Some(start), any)? {
@@ -183,8 +188,8 @@ impl Seat {
             std::thread::yield_now();
         }
         if !self.wait(Some(start + IDLE), any)? {
-            potential.release();
             mlipd_physics::terms::release();
+            release();
             self.wait(None, any)?;
         }
         Some(())
