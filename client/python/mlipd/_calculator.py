@@ -22,7 +22,7 @@ from ._credentials import File
 from ._errors import InvalidRequestError, ModelChangedError
 from ._evaluation import Evaluation, Pin
 from ._field import PointCharges
-from ._messages import Template, names, request, state
+from ._messages import STATE_KEYS, Template, names, request, state
 from ._requests import Maker
 from ._results import Graph, ModelCard, Prediction
 from ._retries import PATIENCE
@@ -346,17 +346,18 @@ class RemoteCalculator(Calculator):
     def _read(self, atoms: Atoms) -> dict[str, object]:
         """Everything that a request is made of."""
         arrays, info = atoms.arrays, atoms.info
-        return {
+        inputs: dict[str, object] = {
             "numbers": arrays["numbers"].tobytes(),
             "positions": arrays["positions"].tobytes(),
             "cell": atoms.cell.array.tobytes(),
             "pbc": atoms.pbc.tobytes(),
             "initial_charges": arrays["initial_charges"].tobytes() if "initial_charges" in arrays else None,
             "point_charges": self._field and [(each.shape, each.tobytes()) for each in self._field._arrays()],
-            "charge": state(atoms, "charge") if "charge" in info else None,
-            "spin": state(atoms, "spin") if "spin" in info else None,
-            **self.parameters,
         }
+        for key in STATE_KEYS:
+            inputs[key] = state(atoms, key) if key in info else None
+        inputs.update(self.parameters)
+        return inputs
 
     def _get_name(self) -> str:
         return "mlipd"
