@@ -188,20 +188,19 @@ def test_another_replica_goes_on_with_the_same_trajectory(service, tmp_path, how
     structures, (option, token) = [rattled(silicon(), seed=seed) for seed in range(6)], paced(tmp_path, 300)
     options = {"steps": 60, "ensemble": "npt", "temperature": 50, "pressure_gpa": 0, "seed": 3}
 
-    def trajectories(client, **more):
-        frames = []
+    def trajectories(client, frames, **more):
         client.md(structures, logger=frames.append, **options, **more)
         return sorted((frame.index, frame.step, frame.energy, frame.kinetic_energy) for frame in frames)
 
     with Replica(option, token=token) as slow, ThreadPoolExecutor() as pool:
         spare = Replica()
-        running = pool.submit(
-            trajectories, mlipd.Client(f"{slow.address},{spare.address}", token=token), checkpoint_interval=7
-        )
-        until(lambda: slow.answered() > 150)
+        both, seen = mlipd.Client(f"{slow.address},{spare.address}", token=token), []
+        running = pool.submit(trajectories, both, seen, checkpoint_interval=7)
+        # The server runs ahead, and only the checkpoints that have arrived outlast it.
+        until(lambda: len(seen) > 150)
         slow.stop(how)
         with spare:
-            assert running.result() == trajectories(mlipd.Client(service.address))
+            assert running.result() == trajectories(mlipd.Client(service.address), [])
             assert 0 < spare.answered() < 6 * 61 - 60
 
 
