@@ -65,6 +65,8 @@ pub struct Card {
     pub conditions: Vec<(Condition, Option<RangeInclusive<i32>>)>,
     /// Empty if it gives none.
     pub embedding: Embedding,
+    /// The names of what it has learnt beside the energy.
+    pub properties: Vec<String>,
     /// Whether its forces are the gradient of its energy, where known.
     pub conservative: Option<bool>,
     /// The models of a committee, or 1.

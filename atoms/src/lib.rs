@@ -22,4 +22,4 @@ pub use neighbours::{
 pub use output::{Array, Output, Outputs};
 pub use potential::{DeviceError, Potential, Prediction, System};
 pub use structure::{Cell, Condition, MAX_COORDINATE, Structure, StructureError, in_range};
-pub use sums::{AtomEnergy, Sums};
+pub use sums::{AtomEnergy, Sums, VOIGT};

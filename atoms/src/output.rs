@@ -69,6 +69,8 @@ outputs! {
     ValenceCharges = "valence_charges",
     /// `[N]`: the charges of the cores within them.
     CoreCharges = "core_charges",
+    /// One number for each of [`Card::properties`](crate::Card::properties).
+    Properties = "properties",
 }
 
 impl Output {
@@ -96,6 +98,9 @@ impl Outputs {
     /// Those four that come from a model's embeddings.
     pub const EMBEDDINGS: Self =
         Self::of(&[Output::Embeddings, Output::EmbeddingsSum, Output::Invariants, Output::InvariantsSum]);
+
+    /// That one alone.
+    pub const PROPERTIES: Self = Self::of(&[Output::Properties]);
 
     /// The set of those listed.
     pub const fn of(outputs: &[Output]) -> Self {

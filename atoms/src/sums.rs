@@ -6,7 +6,7 @@ use crate::vector::{Vector, add, scale, subtract};
 use crate::{Array, Output, Prediction, System};
 
 /// The pairs of axes in Voigt's order.
-const VOIGT: [[usize; 2]; 6] = [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]];
+pub const VOIGT: [[usize; 2]; 6] = [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]];
 
 /// dE/dε, not yet symmetric.
 type Virial = [Vector; 3];

@@ -28,5 +28,5 @@ pub fn run(Arguments { source, output }: Arguments) -> anyhow::Result<()> {
     ensure!(!is_other, "{}: the output is an mlipd model file, not .{ending}", failure());
     destination::check(&output).with_context(failure)?;
     let model = source.load().with_context(|| format!("cannot load the model {source}"))?;
-    destination::replace(&output, &model.to_file()[..]).with_context(failure)
+    destination::write(&output, &model.to_file())
 }

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use mlipd_files::Format;
 
 /// Those that would make other programs take extended XYZ for something else, or that mark a model.
@@ -69,6 +70,11 @@ pub fn replace(path: &Path, mut content: impl Read) -> io::Result<()> {
     file.as_file().sync_all()?;
     file.persist(path)?;
     Ok(())
+}
+
+/// The same, with an error that names the file.
+pub fn write(path: &Path, content: &[u8]) -> anyhow::Result<()> {
+    replace(path, content).with_context(|| cannot_write(path))
 }
 
 /// The same for all paths to one file, whether it exists or not.

@@ -19,14 +19,17 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// Finds out now, before any work, whether the file can be written.
+    /// One that may take the place of its input.
     pub fn new(path: &Path, input: &Input) -> anyhow::Result<Self> {
-        let start = || {
-            let is_input = destination::identity(path) == destination::identity(input.path());
-            ensure!(
-                !is_input || input.format == Some(Format::Xyz),
-                "the output is extended XYZ, which the input is not"
-            );
+        let is_input = destination::identity(path) == destination::identity(input.path());
+        let is_fit = !is_input || input.format == Some(Format::Xyz);
+        ensure!(is_fit, "{}: the output is extended XYZ, which the input is not", cannot_write(path));
+        Self::create(path)
+    }
+
+    /// Finds out now, before any work, whether the file can be written.
+    pub fn create(path: &Path) -> anyhow::Result<Self> {
+        let start = || -> io::Result<Self> {
             destination::check_name(&if is_packed(path) { path.with_extension("") } else { path.to_owned() })?;
             destination::check(path)?;
             Ok(Self { path: path.to_owned(), file: BufWriter::new(destination::scratch(path)?) })

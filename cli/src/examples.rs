@@ -37,6 +37,38 @@ Examples:
   mlipd ipi --connect unix:mlipd --structure water.xyz --connections 32
   mlipd ipi --connect localhost:31415 --structure POSCAR --server node7:50051";
 
+pub const TRAIN: &str = "\
+The same command goes on from the checkpoint of a run that was stopped.
+
+Settings, with their defaults:
+  epochs=50  patience=null  seed=0  batch.structures=4  batch.edges=20000  freeze=[]  checkpoint_seconds=60
+  data.validation=FILE  data.test=FILE  data.validation_fraction=0.1  data.test_fraction=0  data.limit=null
+  references.source=auto (keep, fit, isolated or a file)  references.trainable=false
+  loss.energy.weight=1  loss.forces.weight=25  loss.stress.weight=0  loss.forces.kind=mse (mae, huber)
+  optimiser.learning_rate=0.004 (0.01 for a new model)  schedule.kind=cosine (plateau, constant)
+  architecture.kind=mace (sevennet)  architecture.channels=32  architecture.cutoff=5
+  properties.NAME.reduction=mean (sum, max)  properties.NAME.key=NAME
+
+Examples:
+  mlipd train --model 7net-0 --data dft.extxyz -o tuned.mlipd
+  mlipd train --data dft.extxyz -o new.mlipd architecture.kind=mace epochs=200
+  mlipd train config.yaml 'freeze=[embedding,layer0]'";
+
+pub const TEST: &str = "\
+Examples:
+  mlipd test --model tuned.mlipd --data test.extxyz --report test.html --md-ps 10
+  mlipd test --server node7:50051 --data ethanol.npz --energy-unit kcal/mol --json";
+
+pub const REFERENCES: &str = "\
+Examples:
+  mlipd references dft.extxyz
+  mlipd references dft.db --ridge 0.01 -o references.json";
+
+pub const EXPORT: &str = "\
+Examples:
+  mlipd export tuned.mlipd -o tuned.pth
+  mlipd export tuned.mlipd --like my.model -o tuned.model";
+
 pub const MODELS: &str = "\
 Examples:
   mlipd models";

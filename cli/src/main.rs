@@ -8,12 +8,15 @@ mod doctor;
 mod draft;
 mod eval;
 mod examples;
+mod export;
 mod input;
 mod inspect;
 mod ipi;
+mod labelled;
 mod log;
 mod options;
 mod python;
+mod references;
 mod serve;
 mod settings;
 mod signals;
@@ -21,7 +24,9 @@ mod simulate;
 mod strain;
 mod table;
 mod target;
+mod test;
 mod toolkit;
+mod train;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -50,6 +55,18 @@ enum Command {
     /// Compute the strain energies of docked ligands
     #[command(disable_help_flag = true)]
     Strain(strain::Arguments),
+    /// Tune a model on labelled structures, or train a new one
+    #[command(after_help = examples::TRAIN)]
+    Train(train::Arguments),
+    /// Measure a model's errors on labelled structures
+    #[command(after_help = examples::TEST)]
+    Test(test::Arguments),
+    /// Find a reference energy for each element of some labelled structures
+    #[command(after_help = examples::REFERENCES)]
+    References(references::Arguments),
+    /// Write a tuned model for mace-torch or sevenn
+    #[command(after_help = examples::EXPORT)]
+    Export(export::Arguments),
     /// List the models that can be asked for by name
     #[command(after_help = examples::MODELS)]
     Models,
@@ -83,7 +100,10 @@ impl Command {
             Self::Relax(arguments) => arguments.run.target.compute.may_use_cuda(),
             Self::Md(arguments) => arguments.run.target.compute.may_use_cuda(),
             Self::Ipi(arguments) => arguments.target.compute.may_use_cuda(),
+            Self::Test(arguments) => arguments.target.compute.may_use_cuda(),
+            Self::Train(arguments) => options::may_use_cuda(&arguments.device),
             Self::Doctor(_) => true,
+            Self::References(_) | Self::Export(_) => false,
             Self::Models | Self::Strain(_) | Self::Inspect(_) | Self::Convert(_) | Self::Completions { .. } => false,
         }
     }
@@ -125,6 +145,10 @@ fn main() -> ExitCode {
         Command::Md(arguments) => arguments.task().and_then(|task| simulate::run(task, arguments.run)),
         Command::Ipi(arguments) => ipi::run(arguments),
         Command::Strain(arguments) => strain::run(arguments),
+        Command::Train(arguments) => train::run(arguments),
+        Command::Test(arguments) => test::run(arguments),
+        Command::References(arguments) => references::run(arguments),
+        Command::Export(arguments) => export::run(arguments),
         Command::Models => catalogue::run(),
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Convert(arguments) => convert::run(arguments),
@@ -140,7 +164,11 @@ fn main() -> ExitCode {
                 log::Format::Text => eprintln!("error: {error:#}"),
                 log::Format::Json => tracing::error!("{error:#}"),
             }
-            ExitCode::from(if error.is::<simulate::NotConverged>() { 3 } else { 1 })
+            ExitCode::from(match () {
+                () if error.is::<simulate::NotConverged>() => 3,
+                () if matches!(error.downcast_ref(), Some(mlipd_training::Error::Settings(_))) => 2,
+                () => 1,
+            })
         }
     }
 }

@@ -72,6 +72,22 @@ fn milliseconds(text: &str) -> Result<Duration, &'static str> {
     count.map(|count| Duration::from_secs_f64(count.abs() / 1e3)).ok_or("give a number from 0 to 1000")
 }
 
+pub fn threads(given: Option<NonZeroU16>) -> usize {
+    // The standard library takes account of the affinity mask and of cgroup quotas.
+    given.map(NonZeroUsize::from).or(std::thread::available_parallelism().ok()).map_or(1, usize::from)
+}
+
+pub fn start_threads(count: usize) -> anyhow::Result<()> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(count).thread_name(|_| "compute".into());
+    pool.build_global().context("cannot start the threads")
+}
+
+/// Whether some devices may come to need NVRTC.
+pub fn may_use_cuda(devices: &[Choice]) -> bool {
+    devices.iter().any(|choice| matches!(choice, Choice::Auto | Choice::Gpu(Address::Cuda(_))))
+        && cuda::driver_version().is_ok()
+}
+
 impl Compute {
     /// The options that mean nothing when another process runs the model.
     pub const LOCAL: [&str; 11] = [
@@ -89,8 +105,7 @@ impl Compute {
     ];
 
     pub fn threads(&self) -> usize {
-        // The standard library takes account of the affinity mask and of cgroup quotas.
-        self.threads.map(NonZeroUsize::from).or(std::thread::available_parallelism().ok()).map_or(1, usize::from)
+        threads(self.threads)
     }
 
     pub fn instruction_set(&self) -> InstructionSet {
@@ -105,10 +120,8 @@ impl Compute {
         Settings { memory: self.gpu_memory, tf32: self.tf32 }
     }
 
-    /// Whether it may come to need NVRTC.
     pub fn may_use_cuda(&self) -> bool {
-        self.device.iter().any(|choice| matches!(choice, Choice::Auto | Choice::Gpu(Address::Cuda(_))))
-            && cuda::driver_version().is_ok()
+        may_use_cuda(&self.device)
     }
 
     /// Opens the devices.
@@ -125,8 +138,7 @@ impl Compute {
 
     /// Starts the threads that compute, and those that handle the network.
     pub fn start(&self) -> anyhow::Result<Runtime> {
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads()).thread_name(|_| "compute".into());
-        pool.build_global().context("cannot start the threads")?;
+        start_threads(self.threads())?;
         let mut runtime = match self.threads().div_ceil(THREADS_A_NETWORK_THREAD) {
             1 => tokio::runtime::Builder::new_current_thread(),
             workers => {

@@ -119,6 +119,12 @@ impl Target {
         Session { requests, answers: self.evaluate(UnboundedReceiverStream::new(receiver)) }
     }
 
+    /// The same model, asked for no more than it always gives.
+    pub fn without_outputs(mut self) -> Self {
+        self.request.outputs.clear();
+        self
+    }
+
     pub fn is_local(&self) -> bool {
         matches!(self.place, Place::Local(_))
     }

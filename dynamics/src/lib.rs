@@ -19,6 +19,7 @@ mod units;
 pub use error::{Failure, SetupError};
 pub use masses::standard as standard_mass;
 pub use md::Motion;
+pub use md::random::Random;
 pub use simulation::{Ending, Report, Simulation};
 pub use start::Start;
 pub use task::{Barostat, Dynamics, Ensemble, FreeCell, Mask, Optimizer, Relaxation, Schedule, Task, Thermostat};

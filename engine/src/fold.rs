@@ -15,7 +15,7 @@ pub(crate) struct Map {
 pub enum Goal {
     /// The energy and its derivatives.
     Forces,
-    /// The embeddings alone.
+    /// The embeddings and the properties alone.
     Embeddings,
 }
 
@@ -24,7 +24,7 @@ pub(crate) struct Folded<'a> {
     pub program: &'a Program,
     /// The features that leave the executor, each with the first column of an atom's results that it is added to.
     pub results: Vec<(Feature, usize)>,
-    /// The columns: [`Readouts`](crate::reduce::Readouts), or an embedding.
+    /// The columns: [`Readouts`](crate::reduce::Readouts), or an embedding and the properties.
     pub columns: usize,
     maps: Vec<Vec<Map>>,
     /// Whether a result depends on each node.
@@ -48,7 +48,8 @@ impl<'a> Folded<'a> {
                 columns += 1;
             }
         } else {
-            for &(feature, _) in &program.embeddings {
+            let embeddings = program.embeddings.iter().map(|&(feature, _)| feature);
+            for feature in embeddings.chain(program.properties.iter().map(|property| property.feature)) {
                 results.push((feature, columns));
                 columns += nodes[feature.0].components() * nodes[feature.0].channels;
             }

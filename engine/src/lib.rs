@@ -5,6 +5,8 @@ mod dual;
 mod fold;
 #[cfg(feature = "gpu")]
 pub mod gpu;
+mod harmonics;
+pub mod learning;
 mod per_kind;
 mod radial;
 mod reduce;

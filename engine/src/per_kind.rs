@@ -138,24 +138,33 @@ impl<T: Real> Polynomial<T> {
         Self { kernel, feature, rows, coefficients: PerKind::new(program, orders.iter().map(|order| &order.weights)) }
     }
 
+    /// Each order, with the row of each of its terms' monomials.
+    pub fn orders<'a>(&'a self, program: &'a Program) -> impl Iterator<Item = (&'a PolynomialOrder, &'a Vec<usize>)> {
+        let Operation::Polynomial { orders, .. } = &program.graph[self.feature].operation else {
+            unreachable!("`new` was given its orders")
+        };
+        orders.iter().zip(&self.rows)
+    }
+
+    /// `[monomial][padded channel]`, from the weights as they are now.
+    pub fn merged(&self, program: &Program, kind: Kind) -> Vec<f64> {
+        let channels = program.graph[self.feature].channels;
+        let width = padded::<T>(channels);
+        let mut sums = vec![0.0; self.kernel.monomials().len() * width];
+        for (order, rows) in self.orders(program) {
+            let weights = program.graph.matrix(&order.weights, kind);
+            for (term, row) in order.terms.iter().zip(rows) {
+                let weights = &weights[term.row * channels..][..channels];
+                sums[row * width..].iter_mut().zip(weights).for_each(|(sum, weight)| *sum += term.constant * weight);
+            }
+        }
+        sums
+    }
+
+    /// The same, made once.
     pub fn coefficients(&self, program: &Program, kind: Kind) -> &[T] {
         self.coefficients.get(kind, || {
-            let node = &program.graph[self.feature];
-            let Operation::Polynomial { orders, .. } = &node.operation else {
-                unreachable!("`new` was given its orders")
-            };
-            let width = padded::<T>(node.channels);
-            let mut sums = vec![0.0; self.kernel.monomials().len() * width];
-            for (order, rows) in orders.iter().zip(&self.rows) {
-                let weights = program.graph.matrix(&order.weights, kind);
-                for (term, row) in order.terms.iter().zip(rows) {
-                    let weights = &weights[term.row * node.channels..][..node.channels];
-                    sums[row * width..]
-                        .iter_mut()
-                        .zip(weights)
-                        .for_each(|(sum, weight)| *sum += term.constant * weight);
-                }
-            }
+            let sums = self.merged(program, kind);
             let mut packed = Buffer::zeros(sums.len());
             packed.iter_mut().zip(sums).for_each(|(to, from)| *to = T::from_f64(from));
             packed

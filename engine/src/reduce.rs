@@ -10,6 +10,17 @@ use crate::repulsion;
 /// The sum of an atom's readouts, and that of its reference readouts.
 pub(crate) type Readouts = [f64; 2];
 
+/// The value of each property, and its derivative by each atom's number. `own` gives that by property and atom.
+pub(crate) fn properties(
+    program: &Program,
+    system: &System,
+    own: impl Fn(usize, usize) -> f64,
+) -> (Vec<f64>, Vec<Vec<f64>>) {
+    let numbers = system.structure.numbers();
+    let each = |index: usize| Vec::from_iter((0..numbers.len()).map(|atom| own(index, atom)));
+    program.properties.iter().enumerate().map(|(index, property)| property.evaluate(numbers, &each(index))).unzip()
+}
+
 /// `network` adds an atom's gradients to the sums.
 pub(crate) fn prediction(
     program: &Program,

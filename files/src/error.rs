@@ -11,7 +11,7 @@ pub enum ReadError {
     /// In the row of a database that has this id.
     #[error("the row with id {0}: {1}")]
     Row(i64, String),
-    /// In a structure that ASE has read, counted from 0.
+    /// In a structure of an archive, or one that ASE has read, counted from 0.
     #[error("frame {0}: {1}")]
     Frame(usize, String),
     /// In no one place.

@@ -1,13 +1,13 @@
 //! Telling a file's format, by its content and else by its name.
 
 use std::fs::File;
-use std::io::{self, Cursor};
+use std::io::{self, Cursor, Read};
 use std::path::Path;
 
 use flate2::read::MultiGzDecoder;
 
 use crate::text::{Lines, Source, peek};
-use crate::{Frame, ReadError, ase, extxyz, poscar};
+use crate::{Frame, ReadError, ase, extxyz, npz, poscar};
 
 /// The formats that are read here.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -18,6 +18,8 @@ pub enum Format {
     Poscar,
     /// ASE's SQLite database.
     Database,
+    /// NumPy's `.npz`.
+    Arrays,
 }
 
 impl Format {
@@ -28,6 +30,7 @@ impl Format {
         match name.rsplit_once('.').map(|(_, ending)| ending) {
             Some("xyz" | "extxyz" | "exyz") => Some(Self::Xyz),
             Some("db") => Some(Self::Database),
+            Some("npz") => Some(Self::Arrays),
             Some("vasp" | "poscar" | "contcar") => Some(Self::Poscar),
             None if name.contains("poscar") || name.contains("contcar") => Some(Self::Poscar),
             _ => None,
@@ -89,6 +92,11 @@ fn start(source: Source, path: Option<&Path>, named: Option<Format>) -> Result<O
         };
         return Ok(Some((Format::Database, frames)));
     }
+    if head.starts_with(b"PK\x03\x04") {
+        let mut bytes = Vec::new();
+        source.read_to_end(&mut bytes).map_err(damaged)?;
+        return Ok(npz::read(bytes)?.map(|frames| (Format::Arrays, frames)));
+    }
     let mut lines = Lines::new(source).map_err(damaged)?;
     let format = sniff(&mut lines).or_else(|error| named.map_or(Ok(None), |_| Err(error)))?;
     Ok(match format.or(named) {
@@ -99,6 +107,7 @@ fn start(source: Source, path: Option<&Path>, named: Option<Format>) -> Result<O
         }
         Some(Format::Xyz) => Some((Format::Xyz, Frames::new(move || extxyz::next(&mut lines)))),
         Some(Format::Database) => return Err(ReadError::Whole("it is not an SQLite database, as ASE's are".into())),
+        Some(Format::Arrays) => return Err(ReadError::Whole("it is not a zip archive, as NumPy's are".into())),
         None => None,
     })
 }

@@ -61,7 +61,8 @@ fn named<'a, T>(items: &'a [T], name: &str, own: impl Fn(&T) -> &str) -> Option<
 }
 
 impl Frame {
-    pub(crate) fn new(structure: Structure) -> Self {
+    /// With no labels.
+    pub fn new(structure: Structure) -> Self {
         let symbol = |&number: &u32| element::symbol(number).map_or_else(|| number.to_string(), str::to_owned);
         let symbols = structure.numbers().iter().map(symbol).collect();
         let positions = structure.positions().as_flattened().to_vec();
@@ -98,6 +99,13 @@ impl Frame {
         self.info(key).map(|text| parse_number(text.trim().trim_end_matches([',', ';'])).unwrap_or(f64::NAN))
     }
 
+    /// A key's numbers, in a list or in nested ones. What is not one is NaN.
+    pub fn key_numbers(&self, key: &str) -> Option<Vec<f64>> {
+        let text = self.info(key)?;
+        let fields = text.trim_start_matches("_JSON").split(|c: char| c.is_whitespace() || "[]{},;".contains(c));
+        Some(fields.filter(|field| !field.is_empty()).map(|field| parse_number(field).unwrap_or(f64::NAN)).collect())
+    }
+
     fn fields(&self, name: &str) -> Option<impl Iterator<Item = &str>> {
         Some(named(&self.columns, name, |column| &column.name)?.rows.iter().flat_map(|row| row.split(' ')))
     }
@@ -127,10 +135,12 @@ impl Frame {
         Ok(())
     }
 
-    /// Removes what [`Self::set_prediction`] and [`Self::set_term`] store.
+    /// Removes what [`Self::set_prediction`], [`Self::set_term`] and [`Self::set_properties`] store.
     pub fn clear_prediction(&mut self) {
         let ours = |key: &str| {
-            key.strip_prefix("mlipd_").is_some_and(|name| name.starts_with("term_") || name.parse::<Output>().is_ok())
+            key.strip_prefix("mlipd_").is_some_and(|name| {
+                ["term_", "property_"].iter().any(|start| name.starts_with(start)) || name.parse::<Output>().is_ok()
+            })
         };
         self.info.retain(|entry| !ours(&entry.key));
         self.columns.retain(|column| !ours(&column.name));
@@ -155,6 +165,13 @@ impl Frame {
     /// Stores one term's share of the energy.
     pub fn set_term(&mut self, name: &str, energy: f64) {
         self.set_numbers(&format!("mlipd_term_{name}"), &[energy]);
+    }
+
+    /// Stores a model's properties, in the order of their names.
+    pub fn set_properties<'a>(&mut self, properties: impl IntoIterator<Item = (&'a String, &'a f64)>) {
+        for (name, &value) in std::collections::BTreeMap::from_iter(properties) {
+            self.set_numbers(&format!("mlipd_property_{name}"), &[value]);
+        }
     }
 
     /// Sets a key of the comment line, or removes it.

@@ -1,6 +1,6 @@
 //! Structure files, read frame by frame and so that every label in them can be written back as extended XYZ.
 //!
-//! XYZ, POSCAR and ASE's databases are read here, gzipped or not. ASE reads the rest, and [`from_ase`] takes what it prints.
+//! XYZ, POSCAR, ASE's databases and NumPy's archives are read here, gzipped or not. ASE reads the rest, and [`from_ase`] takes what it prints.
 
 mod ase;
 mod comment;
@@ -9,6 +9,7 @@ mod error;
 mod extxyz;
 mod format;
 mod frame;
+mod npz;
 mod poscar;
 mod text;
 

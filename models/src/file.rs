@@ -1,7 +1,7 @@
 //! Our own model file: safetensors, whose metadata describes the model.
 //!
-//! The description is the serde form of [`Definition`], so renaming or adding a field there changes the format. That
-//! takes a new [`VERSION`] and a migration, and the files of each version in the tests' fixtures hold us to it.
+//! The description is the serde form of [`Definition`], so renaming a field there, or adding one after a release,
+//! changes the format. That takes a new [`VERSION`] and a migration, and the files of each version in the tests' fixtures hold us to it.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -35,6 +35,8 @@ struct Description {
     version: u32,
     licence: Option<Licence>,
     converted_from: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    trained_from: Option<String>,
     /// The name of each parameter's tensor, in the order in which the definition numbers them.
     tensors: Vec<String>,
     definition: Definition,
@@ -50,14 +52,11 @@ impl View for &Parameter {
     }
 
     fn data(&self) -> Cow<'_, [u8]> {
-        match &self.values {
-            Values::Float32(values) => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
-            Values::Float64(values) => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
-        }
+        self.values.bytes().into()
     }
 
     fn data_len(&self) -> usize {
-        self.values.len() * self.dtype().bitsize() / 8
+        self.values.len() * self.values.entry_bytes()
     }
 }
 
@@ -79,11 +78,13 @@ impl Model {
             name
         };
         let tensors: Vec<_> = parameters.iter().enumerate().map(name).collect();
-        let converted_from = Some(self.converted_from.clone().unwrap_or_else(|| self.sha256.clone()));
+        let own = (!self.sha256.is_empty() && self.trained_from.is_none()).then(|| self.sha256.clone());
+        let converted_from = self.converted_from.clone().or(own);
         let description = Description {
             version: VERSION,
             licence: self.licence,
             converted_from,
+            trained_from: self.trained_from.clone(),
             tensors,
             definition: self.definition.clone(),
         };
@@ -100,7 +101,8 @@ impl Model {
         safetensors::serialize(tensors, Some([(KEY.to_owned(), text)].into())).expect("each tensor fills its shape")
     }
 
-    pub(crate) fn from_file(bytes: &[u8]) -> Result<Self> {
+    /// The model in such bytes, without their hash.
+    pub fn from_file(bytes: &[u8]) -> Result<Self> {
         let corrupt = |cause: &dyn Display| {
             ImportError::NotACheckpoint(format!(
                 "a truncated or corrupt model file ({:.300}); copy it again",
@@ -117,7 +119,7 @@ impl Model {
                 "version {version} of its model file, which a newer mlipd has written"
             )));
         }
-        let Description { licence, converted_from, tensors, mut definition, .. } =
+        let Description { licence, converted_from, trained_from, tensors, mut definition, .. } =
             serde_json::from_str(text).map_err(|error| corrupt(&error))?;
         let (mut checksum, mut seen) = (crc32fast::Hasher::new(), HashSet::new());
         let mut tensor = |name: &str| {
@@ -136,7 +138,7 @@ impl Model {
             return Err(corrupt(&"its checksum is wrong"));
         }
         definition.complete(parameters)?;
-        Ok(Self { converted_from, licence, ..Self::new(definition) })
+        Ok(Self { converted_from, trained_from, licence, ..Self::new(definition) })
     }
 }
 

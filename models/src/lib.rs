@@ -5,13 +5,16 @@
 pub mod ani;
 mod checkpoint;
 pub mod emle;
+pub mod export;
 mod file;
+pub mod fresh;
 mod irreps;
 mod mace;
 mod model;
 pub mod program;
 mod sevennet;
 pub mod source;
+mod wigner;
 
 use checkpoint::Checkpoint;
 pub use model::{Definition, Model, OUTPUTS};
@@ -38,10 +41,10 @@ type Result<T, E = ImportError> = std::result::Result<T, E>;
 
 /// Reads a SevenNet `.pth` file, or a MACE file: pickled, compiled to TorchScript or exported for LAMMPS.
 pub fn import(bytes: &[u8]) -> Result<Program> {
-    let checkpoint = Checkpoint::open(bytes)?;
+    lower(&Checkpoint::open(bytes)?)
+}
+
+fn lower(checkpoint: &Checkpoint) -> Result<Program> {
     let root = checkpoint.root();
-    let program = if root.is_dict() { sevennet::lower(&root)? } else { mace::lower(root)? };
-    program.check().map_err(ImportError::Malformed)?;
-    program.check_size()?;
-    Ok(program)
+    if root.is_dict() { sevennet::lower(&root) } else { mace::lower(root) }?.checked()
 }

@@ -46,6 +46,8 @@ pub struct Model {
     pub sha256: String,
     /// That of the checkpoint that its file was converted from.
     pub converted_from: Option<String>,
+    /// That of the checkpoint that it was tuned from, however many times.
+    pub trained_from: Option<String>,
     /// Known for models of the catalogue.
     pub licence: Option<Licence>,
 }
@@ -97,8 +99,8 @@ impl Definition {
 
 impl Model {
     /// With nothing known of its file yet.
-    pub(crate) fn new(definition: Definition) -> Self {
-        Self { definition, sha256: String::new(), converted_from: None, licence: None }
+    pub fn new(definition: Definition) -> Self {
+        Self { definition, sha256: String::new(), converted_from: None, trained_from: None, licence: None }
     }
 
     /// Its card, when it is served under a name and in a precision.
@@ -111,6 +113,7 @@ impl Model {
                 heads: program.heads.clone(),
                 conditions: program.conditions(),
                 embedding: program.embedding(),
+                properties: program.properties.iter().map(|property| property.name.clone()).collect(),
                 ..Card::default()
             },
             Definition::Ani(ani) => Card {
@@ -122,12 +125,14 @@ impl Model {
                 ..Card::default()
             },
         };
+        let optional = [(own.embedding.size(), Outputs::EMBEDDINGS), (own.properties.len(), Outputs::PROPERTIES)];
+        let optional = optional.into_iter().filter_map(|(count, outputs)| (count > 0).then_some(outputs));
         Card {
             name: name.to_owned(),
             precision,
             licence: self.licence.map(|licence| licence.to_string()),
             sha256: self.sha256.clone(),
-            outputs: if own.embedding.size() > 0 { OUTPUTS.union(Outputs::EMBEDDINGS) } else { OUTPUTS },
+            outputs: optional.fold(OUTPUTS, Outputs::union),
             conservative: Some(true),
             members: 1,
             ..own

@@ -135,6 +135,7 @@ impl From<&Card> for v1::ModelCard {
             conservative: card.conservative,
             members: card.members as u32,
             terms: card.terms.clone(),
+            properties: card.properties.clone(),
             embedding_irreps: card.embedding.to_string(),
             embedding_size: card.embedding.size() as u32,
             invariant_size: card.embedding.invariants() as u32,

@@ -85,6 +85,11 @@ impl Devices {
         devices.gpus.iter().for_each(|gpu| tracing::info!("device {}: {}", gpu.address, gpu.description));
         Ok(devices)
     }
+
+    /// Whether the CPU is among them, and the GPUs.
+    pub fn into_parts(self) -> (bool, Vec<Arc<Gpu>>) {
+        (self.cpu, self.gpus)
+    }
 }
 
 /// CUDA's first, or else wgpu's first that is no software.

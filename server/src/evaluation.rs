@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mlipd_atoms::Prediction;
+use mlipd_atoms::{Output, Prediction};
 use mlipd_physics::terms::Part;
 use mlipd_proto::v1::{Contribution, EvaluateRequest, EvaluateResponse};
 
@@ -122,7 +122,12 @@ impl Models {
             if let Some(sequel) = sequel {
                 prediction.arrays.extend(Box::pin(sequel.run(prediction.energy)).await?);
             }
+            let properties = prediction.arrays.remove(&Output::Properties).map(|array| array.values);
             let response = EvaluateResponse {
+                properties: properties
+                    .into_iter()
+                    .flat_map(|all| model.card().properties.iter().cloned().zip(all))
+                    .collect(),
                 model: model.card().name.clone(),
                 model_sha256: model.card().sha256.clone(),
                 precision: model.card().precision.to_string(),

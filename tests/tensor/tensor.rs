@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use burn_autodiff::Autodiff;
 use burn_flex::Flex;
-use burn_tensor::backend::Backend;
-use burn_tensor::{DType, Tensor};
-use mlipd_atoms::{Cell, Condition, NeighbourList, Potential, Precision, Structure, System};
+use burn_tensor::DType;
+use mlipd_atoms::{Cell, Condition, NeighbourList, Potential, Precision, Prediction, Structure, System};
 use mlipd_engine::cpu::{self, InstructionSet};
-use mlipd_engine::tensor::Executor;
+use mlipd_engine::learning::{self, Learner, Pull};
+use mlipd_engine::tensor::{self, Executor};
 use mlipd_models::Program;
-use mlipd_models::program::{Function, Operation};
+use mlipd_models::program::{Function, Normaliser, Operation, Reduction};
 use serde_json::{Value, from_value};
 
 fn fixtures() -> PathBuf {
@@ -88,42 +88,53 @@ fn every_activation_agrees_with_the_cpu() {
     }
 }
 
-fn force_loss<B: Backend>(executor: &Executor<B>, batch: &[System]) -> Tensor<B, 1> {
-    executor.outputs(batch).forces.square().sum()
-}
-
-fn number<B: Backend>(tensor: Tensor<B, 1>) -> f64 {
-    tensor.into_data().iter().next().unwrap()
+/// That of a loss with every kind of term, as each parameter's sums.
+fn gradient(learner: &mut dyn Learner, program: &Arc<Program>, batch: &[System]) -> Vec<Vec<f64>> {
+    let mut sums = Vec::from_iter(program.graph.parameters.iter().map(|_| Vec::new()));
+    for weights in program.graph.weights() {
+        sums[weights.parameter] = vec![0.0; program.graph.parameters[weights.parameter].values.iter().count()];
+    }
+    let loss = |index: usize, found: &Prediction| Pull {
+        energy: (found.energy + index as f64).sin(),
+        forces: found.forces.iter().map(|force| force.map(|x| (x + 0.3).sin())).collect(),
+        stress: found.stress.unwrap_or_default().map(|x| 20.0 * (x + 0.2).cos()),
+        properties: found.arrays.values().flat_map(|array| &array.values).map(|x| x.cos()).collect(),
+    };
+    learner.add_gradient(program, (batch, &loss), &mut sums).unwrap();
+    sums
 }
 
 #[test]
-fn autodiff_takes_a_force_loss_to_the_parameters() {
-    for name in ["mace/heads.model", "sevennet/modes.pth"] {
+fn the_cpu_has_the_weight_gradients_of_autodiff() {
+    for name in ["mace/heads.model", "mace/mh-1-like.model", "mace/omol-like.model", "sevennet/modes.pth"] {
         let (program, _, batch) = open(&fixtures().join(name));
-        let mut tracked = Executor::<Autodiff<Flex>>::new(program.clone(), Default::default(), DType::F64);
-        tracked.parameters.iter_mut().for_each(|parameter| *parameter = parameter.clone().require_grad());
-        let gradients = force_loss(&tracked, &batch).backward();
-        let plain = Executor::<Flex>::new(program.clone(), Default::default(), DType::F64);
-        let mut checked = 0;
-        for (index, parameter) in tracked.parameters.iter().enumerate() {
-            let Some(gradient) = parameter.grad(&gradients) else { continue };
-            let size = number(gradient.clone().square().sum()).sqrt();
-            if size < 1e-9 {
-                continue;
-            }
-            let [after, before] = [1e-5, -1e-5].map(|step| {
-                let mut moved = plain.clone();
-                moved.parameters[index] = plain.parameters[index].clone() + gradient.clone() * (step / size);
-                number(force_loss(&moved, &batch))
-            });
-            let slope = (after - before) / 2e-5;
-            assert!(
-                (slope - size).abs() < 1e-4 * size + 1e-9 * after,
-                "{}: {slope} {size}",
-                program.graph.parameters[index].name
+        let (mut program, mut count) = (Arc::unwrap_or_clone(program), 0.0);
+        let property = ("peak", Reduction::Max, vec![Normaliser::PerAtom]);
+        program.add_property(property, 5, &mut || 1.0);
+        for parameter in program.graph.parameters.iter_mut().filter(|each| each.name.starts_with("properties.")) {
+            parameter.values.set(
+                0,
+                std::iter::repeat_with(|| {
+                    count += 1.0;
+                    f64::sin(count) / 3.0
+                }),
             );
-            checked += 1;
         }
-        assert!(checked > 10, "{checked}");
+        let batch = Vec::from_iter(batch.into_iter().filter(|system| (1..=12).contains(&system.structure.atoms())));
+        let program = Arc::new(program);
+        let expected =
+            gradient(&mut tensor::Learner::<Autodiff<Flex>>(Default::default(), DType::F64), &program, &batch);
+        assert!(expected.iter().filter(|sums| largest(sums.iter().copied()) > 1e-6).count() > 15, "{name}");
+        for isa in InstructionSet::available() {
+            let found = gradient(&mut *learning::cpu::learner(Precision::Float64, isa), &program, &batch);
+            for ((found, expected), parameter) in found.iter().zip(&expected).zip(&program.graph.parameters) {
+                let error = largest(found.iter().zip(expected).map(|(a, b)| a - b));
+                assert!(
+                    error <= 1e-9 * largest(expected.iter().copied()).max(1e-3),
+                    "{name}, {isa}, {}: {error}",
+                    parameter.name
+                );
+            }
+        }
     }
 }

@@ -45,6 +45,7 @@ impl Description {
             Some((condition, covered.map(|(least, most)| least..=most)))
         };
         Ok(Card {
+            properties: Vec::new(),
             name: name.to_owned(),
             elements: (1..).take_while(|&number| element::symbol(number).is_some()).filter(is_covered).collect(),
             conditions: Condition::ALL.into_iter().filter_map(read).collect(),

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::Found;
 
 /// The keys that every result has come first.
-pub fn success(frame: usize, Found { prediction, graph, terms }: Found) -> String {
+pub fn success(frame: usize, Found { prediction, graph, terms, properties }: Found) -> String {
     let Prediction { energy, energies, forces, stress, arrays } = prediction;
     let energies = Some(energies).filter(|energies| !energies.is_empty());
     let usual = [
@@ -26,7 +26,8 @@ pub fn success(frame: usize, Found { prediction, graph, terms }: Found) -> Strin
         (name, json!({ "energy": energy, "forces": forces, "stress": stress }))
     };
     let terms = (!terms.is_empty()).then(|| ("terms", terms.into_iter().map(share).collect()));
-    line(frame, usual.into_iter().chain(terms).chain(arrays).chain(graph))
+    let properties = (!properties.is_empty()).then(|| ("properties", json!(properties)));
+    line(frame, usual.into_iter().chain(terms).chain(properties).chain(arrays).chain(graph))
 }
 
 pub fn failure(frame: usize, error: &str) -> String {

@@ -4,7 +4,7 @@ mod json;
 mod order;
 mod output;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 
@@ -21,7 +21,7 @@ use crate::target::{self, Target};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// XYZ, POSCAR, an ASE database or whatever ASE reads, with any number of frames; - is standard input
+    /// XYZ, POSCAR, an ASE database, .npz or whatever ASE reads, with any number of frames; - is standard input
     file: PathBuf,
     /// Print a line of JSON for each frame
     #[arg(long, group = "whole")]
@@ -69,6 +69,7 @@ struct Found {
     prediction: Prediction,
     graph: Option<v1::Graph>,
     terms: Vec<v1::Contribution>,
+    properties: BTreeMap<String, f64>,
 }
 
 /// One frame that fails does not stop the others.
@@ -82,9 +83,10 @@ async fn evaluate(target: Target, input: Input, mut output: Output, progress: Pr
                     progress.suspend(|| eprintln!("warning: {warning}"));
                 }
                 let (graph, terms) = (response.graph.take(), std::mem::take(&mut response.terms));
+                let properties = response.properties.drain().collect();
                 let prediction = Prediction::try_from(response)?;
                 ensure!(prediction.fits(frame.structure().atoms()), "the server's answer does not fit frame {index}");
-                Ok(Found { prediction, graph, terms })
+                Ok(Found { prediction, graph, terms, properties })
             }
             Err(error) => {
                 progress.suspend(|| eprintln!("error: frame {index}: {error}"));

@@ -27,9 +27,10 @@ impl Output {
             Self::File(draft) => {
                 frame.set_info("mlipd_error", result.as_ref().err().map(String::as_str));
                 match &result {
-                    Ok(Found { prediction, terms, .. }) => {
+                    Ok(Found { prediction, terms, properties, .. }) => {
                         frame.set_prediction(prediction);
                         terms.iter().for_each(|term| frame.set_term(&term.name, term.energy));
+                        frame.set_properties(properties);
                     }
                     Err(_) => frame.clear_prediction(),
                 }

@@ -53,5 +53,10 @@ fn card(model: &Model, name: &str) -> impl Iterator<Item = (&'static str, String
         ("licence", card.licence.clone().unwrap_or("not known".to_owned())),
         ("sha256", card.sha256.clone()),
     ];
-    rows.into_iter().chain(model.converted_from.clone().map(|hash| ("converted from", hash)))
+    let optional = [
+        ("properties", (!card.properties.is_empty()).then(|| card.properties.join(", "))),
+        ("converted from", model.converted_from.clone()),
+        ("tuned from", model.trained_from.clone()),
+    ];
+    rows.into_iter().chain(optional.into_iter().filter_map(|(key, value)| Some((key, value?))))
 }

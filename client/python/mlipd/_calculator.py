@@ -40,6 +40,7 @@ _ON_REQUEST = {
     "charges",
     "dipole",
     "magmoms",
+    "properties",
     *_OF_TERMS,
 }
 

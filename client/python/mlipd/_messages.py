@@ -203,6 +203,8 @@ def _outputs(response: Any) -> dict[str, Any]:
     for name in response.outputs:
         given = response.outputs[name]
         outputs[name] = array(given.values).reshape(given.shape[:]) if given.shape else given.values[0]
+    if response.properties:
+        outputs["properties"] = dict(sorted(response.properties.items()))
     if response.HasField("graph"):
         graph = response.graph
         centres, neighbours, shifts = (
@@ -230,4 +232,5 @@ def card(message: Any) -> ModelCard:
         embedding_size=message.embedding_size,
         invariant_size=message.invariant_size,
         terms=tuple(message.terms),
+        properties=tuple(message.properties),
     )

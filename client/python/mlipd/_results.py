@@ -44,7 +44,7 @@ class Prediction:
     terms: dict[str, Contribution]
     """The shares of the total, among "model", "d3", "coulomb", "emle_static" and "emle_induced"."""
     outputs: dict[str, Any]
-    """The other outputs by name: floats, arrays, and a `Graph`."""
+    """The other outputs by name: floats, arrays, a `Graph`, and a dictionary of "properties"."""
     batch_size: int
     """How many structures the server evaluated together. It has no effect on a native model's numbers."""
     model_sha256: str
@@ -82,3 +82,5 @@ class ModelCard:
     """How many of those are invariants."""
     terms: tuple[str, ...]
     """Those that it is served with, as the operator wrote them."""
+    properties: tuple[str, ...]
+    """The names in the output "properties"."""

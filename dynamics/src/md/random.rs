@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
+/// A seeded stream of random numbers.
 #[derive(Debug, Clone)]
 pub struct Random {
     seed: u64,
@@ -47,7 +48,7 @@ impl Random {
     }
 
     /// In [0, 1).
-    fn uniform(&mut self) -> f64 {
+    pub fn uniform(&mut self) -> f64 {
         (self.generator.next_u64() >> 11) as f64 / (1u64 << 53) as f64
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use mlipd_atoms::vector::scale;
-use mlipd_atoms::{Neighbour, Prediction, System};
+use mlipd_atoms::{Array, Neighbour, Output, Prediction, System};
 use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
 use rayon::prelude::*;
 
@@ -55,8 +55,15 @@ impl<T: Real> Outputs<T> {
     fn prediction(&self, plan: &Plan<T>, all: &Rows<T>, (index, system): (usize, &System)) -> Prediction {
         let (edges, results) = (all.geometry(), |row: usize| &self.results[row * plan.columns..][..plan.columns]);
         if plan.goal == Goal::Embeddings {
-            let rows: Vec<_> = all.of_atoms[index].iter().map(|&row| results(row as usize)).collect();
-            let arrays = plan.program.embedding().outputs(rows.concat(), system.outputs);
+            let (embedding, rows) = (plan.program.embedding(), all.of_atoms[index].iter());
+            let (rows, own): (Vec<_>, Vec<_>) =
+                rows.map(|&row| results(row as usize).split_at(embedding.size())).unzip();
+            let wanted = !system.outputs.intersection(mlipd_atoms::Outputs::EMBEDDINGS).is_empty();
+            let mut arrays = if wanted { embedding.outputs(rows.concat(), system.outputs) } else { Default::default() };
+            if system.outputs.has(Output::Properties) {
+                let (values, _) = reduce::properties(&plan.program, system, |property, atom| own[atom][property]);
+                arrays.insert(Output::Properties, Array::new(&[values.len()], values));
+            }
             return Prediction { arrays, ..Prediction::default() };
         }
         reduce::prediction(&plan.program, system, |atom, sums| {

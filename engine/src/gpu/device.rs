@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, RwLock};
 
 use mlipd_atoms::{DeviceError, Precision};
-use mlipd_kernels::gpu::{Buffer, Device, DeviceFault, cuda, wgpu};
+use mlipd_kernels::gpu::{Buffer, Device, DeviceFault, Runtime, cuda, wgpu};
 
 use super::splines::Resident;
 use crate::lock;
@@ -99,6 +99,16 @@ impl Gpu {
     /// Whether it has taken a model.
     pub fn has_models(&self) -> bool {
         self.has_models.load(Relaxed)
+    }
+
+    /// What burn takes it by.
+    pub fn runtime(&self) -> &Runtime {
+        &self.device.runtime
+    }
+
+    /// Runs `work` that uses it through its [`Runtime`]. A driver's panic becomes an error.
+    pub fn lend<V>(&self, work: impl FnOnce() -> V) -> Result<V, DeviceError> {
+        self.device.lend(work).map_err(error)
     }
 
     /// Drops the buffers that batches share.

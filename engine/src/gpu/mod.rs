@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use mlipd_atoms::{DeviceError, Potential, Precision};
 use mlipd_kernels::cpu::Real;
 use mlipd_kernels::gpu::Operation;
-pub use mlipd_kernels::gpu::{cuda, wgpu};
+pub use mlipd_kernels::gpu::{Runtime, cuda, wgpu};
 use mlipd_models::Program;
 
 pub use self::device::{Address, Gpu, OpenError, Settings};

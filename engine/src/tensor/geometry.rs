@@ -2,14 +2,14 @@
 
 use burn_tensor::backend::Backend;
 use burn_tensor::{Int, Tensor};
-use mlipd_atoms::vector::{Vector, norm};
+use mlipd_atoms::vector::norm;
 use mlipd_atoms::{Condition, System};
-use mlipd_kernels::harmonics::recurrence;
 use mlipd_models::Program;
-use mlipd_models::program::{Kind, Operation};
+use mlipd_models::program::Kind;
 
 use super::Place;
 use crate::dual::Dual;
+use crate::harmonics;
 use crate::per_kind::kind_of;
 use crate::radial::basis;
 
@@ -45,11 +45,7 @@ impl<B: Backend> Geometry<B> {
                 vectors.extend(system.neighbours.of(atom).iter().map(|other| other.vector));
             }
         }
-        let degrees = program.graph.nodes.iter().map(|node| match &node.operation {
-            Operation::Convolution(path) => path.harmonic,
-            _ => 0,
-        });
-        let degree = degrees.max().unwrap_or(0);
+        let degree = harmonics::highest(program);
         let radius = |atom: usize| program.basis.transform.map_or(0.0, |_| program.basis.radii[kinds[atom].element]);
         let functions = ends
             .iter()
@@ -57,7 +53,7 @@ impl<B: Backend> Geometry<B> {
             .flat_map(|(&[a, b], &v)| basis::evaluate(program, radius(a) + radius(b), norm(v)));
         let functions: Vec<Dual> = functions.collect();
         let envelope: Vec<Dual> = vectors.iter().map(|&vector| basis::factors(program, norm(vector))[1]).collect();
-        let angular: Vec<[Dual; 3]> = vectors.iter().flat_map(|&vector| harmonics(vector, degree)).collect();
+        let angular: Vec<_> = vectors.iter().flat_map(|&vector| harmonics::evaluate(vector, degree)).collect();
 
         let (edges, count) = (ends.len() + 1, (degree + 1).pow(2));
         let padded = |values: &mut dyn Iterator<Item = f64>, width: usize| {
@@ -72,36 +68,10 @@ impl<B: Backend> Geometry<B> {
             directions: padded(&mut vectors.iter().flat_map(|&v| v.map(|x| x / norm(v))), 3),
             basis: parts.map(|part| padded(&mut functions.iter().map(part), program.basis.basis.count())),
             envelope: parts.map(|part| padded(&mut envelope.iter().map(part), 1)),
-            harmonics: padded(&mut angular.iter().map(|each| each[0].value), count),
-            harmonic_slopes: padded(&mut angular.iter().flatten().map(parts[1]), 3 * count).reshape([edges, count, 3]),
+            harmonics: padded(&mut angular.iter().map(|each| each.0), count),
+            harmonic_slopes: padded(&mut angular.iter().flat_map(|each| each.1), 3 * count).reshape([edges, count, 3]),
             kinds,
             conditions,
         }
     }
-}
-
-/// Each harmonic of a vector's direction, with its derivative along each axis.
-fn harmonics(vector: Vector, degree: usize) -> Vec<[Dual; 3]> {
-    let [x, y, z] = [0, 1, 2].map(|axis| harmonics_along(vector, axis, degree));
-    x.into_iter().zip(y).zip(z).map(|((x, y), z)| [x, y, z]).collect()
-}
-
-fn harmonics_along(vector: Vector, axis: usize, degree: usize) -> Vec<Dual> {
-    let mut all = vec![Dual::from(0.0); (degree + 1).pow(2)];
-    let [x, y, z] = [0, 1, 2].map(|n| if n == axis { Dual::variable(vector[n]) } else { vector[n].into() });
-    let [x, y, z] = [x, y, z].map(|part| part * (x * x + y * y + z * z).powf(-0.5));
-    let (mut cosine, mut sine) = (Dual::from(1.0), Dual::from(0.0));
-    for m in 0..=degree {
-        let (mut previous, mut current) = (Dual::from(0.0), Dual::from(recurrence(m, m).0));
-        for l in m..=degree {
-            if l > m {
-                let (a, b) = recurrence(l, m);
-                (previous, current) = (current, y * current * a - previous * b);
-            }
-            all[l * l + l - m] = current * sine;
-            all[l * l + l + m] = current * cosine;
-        }
-        (cosine, sine) = (z * cosine - x * sine, z * sine + x * cosine);
-    }
-    all
 }

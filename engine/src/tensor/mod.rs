@@ -7,6 +7,7 @@
 mod activation;
 mod convolution;
 mod geometry;
+mod learner;
 mod pass;
 mod polynomial;
 mod radial;
@@ -20,6 +21,7 @@ use mlipd_atoms::{DeviceError, Potential, Prediction, System};
 use mlipd_models::Program;
 
 use self::geometry::Geometry;
+pub use self::learner::Learner;
 use self::pass::Pass;
 use crate::reduce;
 
@@ -29,18 +31,18 @@ pub struct Executor<B: Backend> {
     program: Arc<Program>,
     place: Place<B>,
     /// Each of the program's, flattened. Those of the radial basis are read from the program itself.
-    pub parameters: Vec<Tensor<B, 1>>,
+    parameters: Vec<Tensor<B, 1>>,
 }
 
-/// What the network gives each atom of a batch. Reference energies and the repulsion are not in it.
-#[derive(Debug, Clone)]
-pub struct Outputs<B: Backend> {
-    /// `[atom, 2]`: the sum of its readouts, before the program's scale, and that of its reference readouts.
-    pub readouts: Tensor<B, 2>,
-    /// `[atom, axis]`
-    pub forces: Tensor<B, 2>,
-    /// `[atom, 3 × 3]`: `½ Σ v ⊗ dE/dv` over the edges from it and to it.
-    pub virials: Tensor<B, 2>,
+/// Where the readouts begin among an atom's [outputs](Executor::outputs), and where the properties do.
+const READOUTS: usize = 12;
+const PROPERTIES: usize = 14;
+
+/// A system, the outputs of each of its atoms, and what they add up to.
+type Found<'a> = (&'a System, Vec<Vec<f64>>, Prediction);
+
+fn read<B: Backend, const D: usize>(tensor: Tensor<B, D>) -> Result<Vec<f64>, DeviceError> {
+    Ok(tensor.try_into_data().map_err(|error| DeviceError::Lost(error.to_string()))?.iter().collect())
 }
 
 /// Where tensors are made, and in which precision.
@@ -91,8 +93,10 @@ impl<B: Backend> Executor<B> {
         Self { parameters: parameters.collect(), program, place }
     }
 
-    /// The atoms are those of all systems, in order.
-    pub fn outputs(&self, batch: &[System]) -> Outputs<B> {
+    /// What the network gives each atom of all systems, without reference energies and the repulsion: its force;
+    /// `½ Σ v ⊗ dE/dv` over the edges from it and to it; the sum of its readouts, before the program's scale, and that of
+    /// its reference readouts; and its number of each property.
+    fn outputs(&self, batch: &[System]) -> Tensor<B, 2> {
         let geometry = Geometry::new(&self.program, batch, &self.place);
         let (readouts, gradients) = Pass::new(self, &geometry).run();
         let (atoms, edges) = (geometry.kinds.len(), gradients.dims()[0]);
@@ -100,30 +104,32 @@ impl<B: Backend> Executor<B> {
         let products = geometry.vectors.clone().unsqueeze_dim::<3>(2) * gradients.clone().unsqueeze_dim(1);
         let forces = sum(&geometry.centres, gradients.clone()) - sum(&geometry.neighbours, gradients);
         let halves = products.reshape([edges, 9]) / 2.0;
-        Outputs {
-            readouts,
-            forces,
-            virials: sum(&geometry.centres, halves.clone()) + sum(&geometry.neighbours, halves),
-        }
+        let virials = sum(&geometry.centres, halves.clone()) + sum(&geometry.neighbours, halves);
+        Tensor::cat(vec![forces, virials, readouts], 1)
+    }
+
+    fn predictions<'a>(
+        &self,
+        batch: &'a [System],
+        outputs: Tensor<impl Backend, 2>,
+    ) -> Result<Vec<Found<'a>>, DeviceError> {
+        let (width, numbers) = (outputs.dims()[1], read(outputs)?);
+        let mut rows = numbers.chunks(width).map(Vec::from);
+        let found = batch.iter().map(|system| {
+            let own: Vec<_> = rows.by_ref().take(system.structure.atoms()).collect();
+            let prediction = reduce::prediction(&self.program, system, |atom, sums| {
+                sums.add_atom(|index| own[atom][index]);
+                [own[atom][READOUTS], own[atom][READOUTS + 1]]
+            });
+            (system, own, prediction)
+        });
+        Ok(found.collect())
     }
 }
 
 impl<B: Backend> Potential for Executor<B> {
     fn evaluate(&self, batch: &[System], _: usize) -> Result<Vec<Prediction>, DeviceError> {
-        let Outputs { readouts, forces, virials } = self.outputs(batch);
-        let joined = Tensor::cat(vec![forces, virials, readouts], 1);
-        let width = joined.dims()[1];
-        let data = joined.try_into_data().map_err(|error| DeviceError::Lost(error.to_string()))?;
-        let numbers: Vec<f64> = data.iter().collect();
-        let mut rows = numbers.chunks(width);
-        let predictions = batch.iter().map(|system| {
-            let own: Vec<_> = rows.by_ref().take(system.structure.atoms()).collect();
-            reduce::prediction(&self.program, system, |atom, sums| {
-                sums.add_atom(|index| own[atom][index]);
-                [own[atom][width - 2], own[atom][width - 1]]
-            })
-        });
-        Ok(predictions.collect())
+        Ok(self.predictions(batch, self.outputs(batch))?.into_iter().map(|(.., prediction)| prediction).collect())
     }
 
     fn release(&self) {}

@@ -25,7 +25,7 @@ impl<'a, B: Backend> Pass<'a, B> {
         Self { executor, geometry, radial, values: Vec::new() }
     }
 
-    /// Each atom's [`Readouts`](crate::reduce::Readouts), and dE/dv of each edge.
+    /// Each atom's [`Readouts`](crate::reduce::Readouts) and then its number of each property, and dE/dv of each edge.
     pub fn run(mut self) -> (Tensor<B, 2>, Tensor<B, 2>) {
         let (program, place, kinds) = (&self.executor.program, &self.executor.place, &self.geometry.kinds);
         let nodes = &program.graph.nodes;
@@ -45,7 +45,8 @@ impl<'a, B: Backend> Pass<'a, B> {
                 parts[input.0].push(gradient);
             }
         }
-        (Tensor::cat(readouts.into(), 1).squeeze_dim(2), edges)
+        let properties = program.properties.iter().map(|property| self.value(property.feature));
+        (Tensor::cat(readouts.into_iter().chain(properties).collect(), 1).squeeze_dim(2), edges)
     }
 
     fn value(&self, feature: Feature) -> Tensor<B, 3> {

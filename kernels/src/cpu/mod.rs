@@ -25,6 +25,7 @@ mod polynomial;
 mod real;
 mod simd;
 pub mod spline;
+pub mod training;
 
 pub use activation::{Activated, sigmoid, silu};
 pub use buffer::{Buffer, padded, return_free_memory};

@@ -23,7 +23,7 @@ mod task;
 pub use activation::Function;
 pub use atomwise::{Action, Step};
 pub use convolution::{Convolution, Pass, Path};
-pub use device::{Buffer, Device, DeviceFault, Launch, Pending, Session, cuda, wgpu};
+pub use device::{Buffer, Device, DeviceFault, Launch, Pending, Runtime, Session, cuda, wgpu};
 pub use forces::Forces;
 pub use kernel::{Access, Kernel, Operation};
 pub use layout::{Edge, Input, Interval, Lookup, View, bucket};

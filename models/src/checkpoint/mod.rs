@@ -5,6 +5,7 @@ mod pickle;
 mod script;
 mod tensor;
 mod value;
+mod write;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -16,6 +17,8 @@ use zip::ZipArchive;
 use self::budget::Budget;
 use self::pickle::{Id, Node};
 pub(crate) use self::value::Value;
+use self::write::Place;
+pub(crate) use self::write::save;
 use crate::{ImportError, Result};
 
 /// A model's pickle holds its structure and some generated code, a few hundred kilobytes.
@@ -39,6 +42,8 @@ pub(crate) struct Checkpoint<'a> {
     /// The second pickle of a TorchScript file.
     constants: Option<Box<Self>>,
     budget: Rc<Budget>,
+    /// Of the tensors that have been read, by their paths, if they are to be written.
+    places: Option<RefCell<HashMap<String, Place>>>,
 }
 
 impl<'a> Checkpoint<'a> {
@@ -77,7 +82,8 @@ impl<'a> Checkpoint<'a> {
 
     fn unpickle(archive: Archive<'a>, folder: String, stem: &'static str, budget: Rc<Budget>) -> Result<Self> {
         let (nodes, storages) = Default::default();
-        let mut checkpoint = Self { archive, folder, stem, nodes, root: 0, storages, constants: None, budget };
+        let mut checkpoint =
+            Self { archive, folder, stem, nodes, root: 0, storages, constants: None, budget, places: None };
         if checkpoint.has_entry("byteorder") && checkpoint.entry("byteorder", 16)? != b"little" {
             return Err(ImportError::Unsupported("checkpoints from big-endian machines".to_owned()));
         }

@@ -2,6 +2,7 @@
 
 use super::Value;
 use super::pickle::Node;
+use super::write::Place;
 use crate::program::{Parameter, Values};
 use crate::{ImportError, Result};
 
@@ -14,11 +15,16 @@ enum Scalar {
     F64,
     I32,
     I64,
+    Bool,
 }
 
 impl Scalar {
     fn size(self) -> usize {
-        if matches!(self, Self::F32 | Self::I32) { 4 } else { 8 }
+        match self {
+            Self::Bool => 1,
+            Self::F32 | Self::I32 => 4,
+            Self::F64 | Self::I64 => 8,
+        }
     }
 
     /// The elements of `bytes` at `indices`, which the caller has checked.
@@ -29,6 +35,7 @@ impl Scalar {
             Self::F64 => Values::Float64(indices.map(|n| f64::from_le_bytes(wide[n])).collect()),
             Self::I32 => Values::Float64(indices.map(|n| i32::from_le_bytes(narrow[n]).into()).collect()),
             Self::I64 => Values::Float64(indices.map(|n| i64::from_le_bytes(wide[n]) as f64).collect()),
+            Self::Bool => Values::Float64(indices.map(|n| bytes[n].into()).collect()),
         }
     }
 }
@@ -80,10 +87,12 @@ impl Value<'_> {
             "torch.DoubleStorage" => Scalar::F64,
             "torch.IntStorage" => Scalar::I32,
             "torch.LongStorage" => Scalar::I64,
+            "torch.BoolStorage" => Scalar::Bool,
             other => return Err(ImportError::Unsupported(format!("{other:?}, which {} is stored in", self.path()))),
         };
         let claimed = (storage.item(4)?.size()? * scalar.size()).min(MAX_STORAGE_BYTES);
-        let bytes = self.checkpoint.storage(storage.item(2)?.text()?, claimed)?;
+        let key = storage.item(2)?.text()?;
+        let bytes = self.checkpoint.storage(key, claimed)?;
         let (offset, shape, strides) =
             (self.argument(1)?.size()?, self.argument(2)?.sizes()?, self.argument(3)?.sizes()?);
 
@@ -95,7 +104,7 @@ impl Value<'_> {
         if shape.len() != strides.len() || (count > 0 && last >= stored) || count > stored.max(1 << 16) {
             return Err(self.malformed("reaches beyond its storage"));
         }
-        self.spend(count * scalar.size())?;
+        self.spend(count * if scalar == Scalar::F32 { 4 } else { 8 })?;
         let (mut position, mut index) = (vec![0; shape.len()], offset);
         let indices = (0..count).map(|_| {
             let current = index;
@@ -108,7 +117,13 @@ impl Value<'_> {
             }
             current
         });
-        let values = scalar.gather(&bytes, indices);
+        let Some(places) = &self.checkpoint.places else {
+            let values = scalar.gather(&bytes, indices);
+            return Ok((shape, values));
+        };
+        let indices: Vec<usize> = indices.collect();
+        let values = scalar.gather(&bytes, indices.iter().copied());
+        places.borrow_mut().insert(self.path().to_owned(), Place { storage: key.to_owned(), indices });
         Ok((shape, values))
     }
 

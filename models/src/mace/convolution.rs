@@ -68,14 +68,17 @@ fn e3nn_paths(module: &Module, inputs: &[Block]) -> Result<Vec<Path>> {
         return paths_with(module, inputs, &generated.state()?);
     }
     let generated = module.field("__codegen__")?.field(GENERATED)?;
-    // Since e3nn 0.5 the bytes follow the name of their format.
-    let bytes = match generated.item(0) {
-        Err(_) => generated.bytes()?,
-        Ok(format) if format.text()? == "torchscript" => generated.item(1)?.bytes()?,
-        Ok(format) => return Err(module.unsupported(&format!("code in the {:?} format", format.text()?))),
-    };
+    let bytes = script(&generated)?.ok_or_else(|| module.unsupported("code in another format than TorchScript"))?;
     let script = Checkpoint::open_script(&bytes, &generated)?;
     paths_with(module, inputs, &script.root().state()?.named(generated.path(), "constants"))
+}
+
+/// The archive of some generated code, if that is TorchScript. Since e3nn 0.5 the bytes follow the name of their format.
+pub(super) fn script(generated: &Value) -> Result<Option<Vec<u8>>> {
+    match generated.item(0) {
+        Err(_) => generated.bytes().map(Some),
+        Ok(format) => (format.text()? == "torchscript").then(|| generated.item(1)?.bytes()).transpose(),
+    }
 }
 
 fn paths_with(module: &Module, inputs: &[Block], constants: &Value) -> Result<Vec<Path>> {

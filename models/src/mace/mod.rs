@@ -13,11 +13,13 @@ mod module;
 mod network;
 mod radial;
 mod readout;
+mod state;
 mod traced;
 
 use self::layout::Layout;
 use self::linear::{Block, Sum};
 use self::module::Module;
+pub(crate) use self::state::state;
 use crate::Result;
 use crate::checkpoint::Value;
 use crate::irreps::Irrep;
@@ -100,6 +102,7 @@ pub(crate) fn lower(root: Value) -> Result<Program> {
         readouts,
         reference_readouts: Vec::from_iter(reference_readout),
         embeddings: lowering.embeddings,
+        properties: Vec::new(),
         repulsion: repulsion.transpose()?,
         scale,
         shift,

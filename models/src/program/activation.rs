@@ -47,6 +47,22 @@ impl Activation {
         };
         (self.scale * value, self.scale * slope)
     }
+
+    /// The second derivative.
+    pub fn curvature(&self, x: f64) -> f64 {
+        let sigmoid = 1.0 / (1.0 + (-x).exp());
+        let spread = sigmoid * (1.0 - sigmoid);
+        self.scale
+            * match self.function {
+                Function::Silu => spread * (2.0 + x * (1.0 - 2.0 * sigmoid)),
+                Function::Tanh => -2.0 * x.tanh() * (1.0 - x.tanh().powi(2)),
+                Function::Sigmoid => spread * (1.0 - 2.0 * sigmoid),
+                Function::Elu if x <= 0.0 => x.exp(),
+                Function::Relu | Function::Elu | Function::Abs => 0.0,
+                Function::ShiftedSoftplus => spread,
+                Function::TanhOfSquare => (1.0 - (x * x).tanh().powi(2)) * (2.0 - 8.0 * x * x * (x * x).tanh()),
+            }
+    }
 }
 
 #[cfg(test)]
@@ -61,6 +77,8 @@ mod tests {
             for x in [-800.0, -2.0, -0.3, 0.4, 3.0, 800.0] {
                 let difference = (activation.evaluate(x + 1e-5).0 - activation.evaluate(x - 1e-5).0) / 2e-5;
                 assert!((activation.evaluate(x).1 - difference).abs() < 1e-7, "{function:?} at {x}");
+                let difference = (activation.evaluate(x + 1e-5).1 - activation.evaluate(x - 1e-5).1) / 2e-5;
+                assert!((activation.curvature(x) - difference).abs() < 1e-7, "{function:?} at {x}");
             }
         }
     }

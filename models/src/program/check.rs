@@ -1,6 +1,7 @@
 //! The conditions under which an executor can run a program without further checks.
 
-use super::{Basis, Envelope, Feature, MAX_DEGREE, Network, Node, Operation, Program, Strides, Weights};
+use super::{Basis, Envelope, Feature, MAX_DEGREE, Network, Node, Operation, Program, Property, Strides, Weights};
+use crate::ImportError;
 
 /// In Å. No published model comes near it.
 const MAX_CUTOFF: f64 = 50.0;
@@ -14,6 +15,12 @@ fn distinct<T: Ord>(items: &[T]) -> bool {
 }
 
 impl Program {
+    /// Itself, if an executor can run it.
+    pub fn checked(self) -> Result<Self, ImportError> {
+        self.check().map_err(ImportError::Malformed)?;
+        self.check_size().map(|()| self)
+    }
+
     /// Checks that all shapes agree, all views lie inside their parameters, and all parameters are finite.
     pub(crate) fn check(&self) -> Result<(), String> {
         let known = self.elements.iter().all(|&number| mlipd_atoms::element::symbol(number).is_some());
@@ -36,7 +43,11 @@ impl Program {
     }
 
     fn check_results(&self) -> Result<(), String> {
-        let mut readouts = self.readouts.iter().chain(&self.reference_readouts);
+        let names: Vec<_> = self.properties.iter().map(|property| &*property.name).collect();
+        let are_names = names.iter().all(|name| Property::is_name(name));
+        require(names.is_empty() || (distinct(&names) && are_names), "a property's name is repeated or no name")?;
+        let properties = self.properties.iter().map(|property| &property.feature);
+        let mut readouts = self.readouts.iter().chain(&self.reference_readouts).chain(properties);
         let mut all = readouts.clone().chain(self.embeddings.iter().map(|(feature, _)| feature));
         require(all.all(|feature| feature.0 < self.graph.nodes.len()), "a result is no operation's")?;
         require(readouts.all(|&readout| self.shape(readout) == (0, 1)), "a readout is not one scalar")?;

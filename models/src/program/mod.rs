@@ -5,6 +5,8 @@
 
 mod activation;
 mod check;
+mod edit;
+mod property;
 mod radial;
 mod size;
 mod weights;
@@ -15,6 +17,7 @@ use mlipd_atoms::{Condition, Embedding, EmbeddingBlock};
 use serde::{Deserialize, Serialize};
 
 pub use activation::{Activation, Function};
+pub use property::{Affine, Normaliser, Property, Reduction};
 pub use radial::{Basis, End, Envelope, LayerNorm, Network, RadialBasis, RadialLayer, Transform, Zbl};
 pub(crate) use size::{MAX_DEGREE, MAX_LAYERS, at_most};
 pub use weights::{Kind, Parameter, Strides, Values, Weights};
@@ -41,6 +44,9 @@ pub struct Program {
     pub reference_readouts: Vec<Feature>,
     /// The features that users may ask for, each with whether it is even. They need not lead to a readout.
     pub embeddings: Vec<(Feature, bool)>,
+    /// What it has learnt beside the energy.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub properties: Vec<Property>,
     /// A pair repulsion.
     pub repulsion: Option<Zbl>,
     /// One number for each [`Kind`]; 1 if absent.

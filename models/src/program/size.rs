@@ -45,6 +45,7 @@ impl Program {
     pub(crate) fn check_size(&self) -> Result<()> {
         self.graph.check_length()?;
         at_most(MAX_HEADS, self.heads.len(), "heads")?;
+        at_most(MAX_HEADS, self.properties.len(), "properties")?;
         at_most(MAX_BASIS, self.basis.basis.count(), "radial basis functions")?;
         at_most(2 * MAX_LAYERS, self.graph.networks.len(), "radial networks")?;
         for network in &self.graph.networks {

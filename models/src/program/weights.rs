@@ -14,7 +14,7 @@ pub struct Parameter {
 }
 
 /// Numbers in the precision that they were stored in.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 #[allow(missing_docs)]
 pub enum Values {
     Float32(Vec<f32>),
@@ -29,10 +29,31 @@ impl Values {
         }
     }
 
-    pub(crate) fn get(&self, index: usize) -> f64 {
+    /// One of them.
+    pub fn get(&self, index: usize) -> f64 {
         match self {
             Self::Float32(values) => values[index].into(),
             Self::Float64(values) => values[index],
+        }
+    }
+
+    /// Replaces those from `start` on, rounding to their precision.
+    pub fn set(&mut self, start: usize, new: impl IntoIterator<Item = f64>) {
+        match self {
+            Self::Float32(values) => values[start..].iter_mut().zip(new).for_each(|(old, new)| *old = new as f32),
+            Self::Float64(values) => values[start..].iter_mut().zip(new).for_each(|(old, new)| *old = new),
+        }
+    }
+
+    pub(crate) fn entry_bytes(&self) -> usize {
+        if matches!(self, Self::Float32(_)) { 4 } else { 8 }
+    }
+
+    /// Little-endian.
+    pub(crate) fn bytes(&self) -> Vec<u8> {
+        match self {
+            Self::Float32(values) => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
+            Self::Float64(values) => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
         }
     }
 
@@ -102,7 +123,7 @@ impl Weights {
     }
 
     /// `count` columns from `first`.
-    pub(crate) fn columns(self, first: usize, count: usize) -> Self {
+    pub fn columns(self, first: usize, count: usize) -> Self {
         Self { offset: self.offset + first * self.strides.column, columns: count, ..self }
     }
 

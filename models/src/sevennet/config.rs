@@ -1,6 +1,7 @@
 //! The settings that a SevenNet checkpoint records, with SevenNet's defaults for those that it omits.
 
 use crate::checkpoint::Value;
+use crate::fresh::SILU;
 use crate::irreps::{self, Irrep, Irreps};
 use crate::program::{Activation, Envelope, Function, MAX_DEGREE, MAX_LAYERS, at_most};
 use crate::{ImportError, Result};
@@ -177,7 +178,7 @@ fn by_index<T>(map: &Value, key: impl Fn(&Value) -> Result<T>) -> Result<Vec<T>>
 /// The estimate is not in the file; these are the values that e3nn 0.6.0 gives.
 fn activation(setting: Option<Value>, default: &str) -> Result<Activation> {
     let (function, scale) = match setting.as_ref().map_or(Ok(default), Value::text)? {
-        "silu" => (Function::Silu, 1.679_176_792_398_941_8),
+        "silu" => return Ok(SILU),
         "tanh" => (Function::Tanh, 1.593_733_447_259_269_5),
         "sigmoid" => (Function::Sigmoid, 1.846_705_534_215_476_3),
         "relu" => (Function::Relu, 1.416_339_344_633_136_5),

@@ -4,7 +4,6 @@
 mod config;
 mod linear;
 mod state;
-mod wigner;
 
 use std::collections::BTreeMap;
 
@@ -17,7 +16,7 @@ use crate::program::{
     Activation, Basis, Convolution, Feature, Graph, MAX_LAYERS, Operation, Program, RadialBasis, RadialLayer, Term,
     Weights, at_most,
 };
-use crate::{ImportError, Result};
+use crate::{ImportError, Result, wigner};
 
 pub(crate) fn lower(root: &Value) -> Result<Program> {
     let (Some(config), Some(state)) = (root.get("config"), root.get("model_state_dict")) else {
@@ -62,6 +61,7 @@ pub(crate) fn lower(root: &Value) -> Result<Program> {
         readouts,
         reference_readouts: Vec::new(),
         embeddings,
+        properties: Vec::new(),
         repulsion: None,
         scale,
         shift: None,

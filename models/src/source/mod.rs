@@ -121,11 +121,20 @@ impl Source {
 
     /// Whether it can be loaded without a download.
     pub fn is_local(&self) -> bool {
-        match self {
-            Self::Catalogue(entry) => cache::directory().is_ok_and(|directory| directory.join(entry.name).is_file()),
-            Self::Url(url) => cache::directory().is_ok_and(|directory| directory.join(url_key(url)).is_file()),
-            Self::Path(path) | Self::Member(path, _) => path.is_file(),
-        }
+        self.file().is_ok_and(|path| path.is_file())
+    }
+
+    fn file(&self) -> Result<PathBuf, SourceError> {
+        Ok(match self {
+            Self::Catalogue(entry) => cache::directory()?.join(entry.name),
+            Self::Url(url) => cache::directory()?.join(url_key(url)),
+            Self::Path(path) | Self::Member(path, _) => path.clone(),
+        })
+    }
+
+    /// Its file's content, once that is known to be a model.
+    pub fn bytes(&self) -> Result<Vec<u8>, SourceError> {
+        self.load().and_then(|_| read(&self.file()?))
     }
 
     /// Reads the model, fetching it into the cache first if need be.

@@ -37,7 +37,8 @@ pub(super) fn card(members: &[Card]) -> Result<Card, &'static str> {
     }
     card.sha256 = hexadecimal(&hash.finalize());
     // Each member has learnt its own features, so their mean would mean nothing.
-    (card.outputs, card.embedding) = (card.outputs.without(Outputs::EMBEDDINGS).union(SPREADS), Default::default());
+    card.outputs = card.outputs.without(Outputs::EMBEDDINGS.union(Outputs::PROPERTIES)).union(SPREADS);
+    (card.embedding, card.properties) = Default::default();
     card.members = members.len();
     match (card.elements.is_empty(), card.heads.is_empty()) {
         (true, _) => Err("they have no element in common"),

@@ -14,8 +14,11 @@ pub(crate) use self::query::{Query, bytes};
 use crate::models::Served;
 use crate::{Addition, Caller, InferenceBatcher, Question, RequestError};
 
+/// Those that come from the features of a model's layers.
+const OF_FEATURES: Outputs = Outputs::EMBEDDINGS.union(Outputs::PROPERTIES);
+
 const FURTHER: Outputs =
-    Outputs::of(&[Output::BindingEnergy, Output::Hessian, Output::HessianProducts]).union(Outputs::EMBEDDINGS);
+    Outputs::of(&[Output::BindingEnergy, Output::Hessian, Output::HessianProducts]).union(OF_FEATURES);
 
 /// What is left to do for a request once its first evaluation has succeeded.
 pub(crate) struct Sequel {
@@ -32,7 +35,7 @@ pub(crate) struct Sequel {
 impl Sequel {
     /// `energy` is that of the first evaluation.
     pub async fn run(self: Box<Self>, energy: f64) -> Result<BTreeMap<Output, Array>, RequestError> {
-        let (mut arrays, embeddings) = (BTreeMap::new(), self.outputs.intersection(Outputs::EMBEDDINGS));
+        let (mut arrays, embeddings) = (BTreeMap::new(), self.outputs.intersection(OF_FEATURES));
         if !embeddings.is_empty() {
             let question = Question { outputs: embeddings, ..self.structure.clone().into() };
             arrays = self.ask(self.model.embedder().await?, question).await?.arrays;

@@ -4,6 +4,7 @@
 
 mod kernel;
 mod reference;
+mod tangent;
 
 use super::{InstructionSet, Real, padded};
 use crate::nesting::{Monomial, Nesting};

@@ -122,8 +122,9 @@ pub fn open(index: usize) -> Result<(Device, String), CudaError> {
     // CubeCL denies float64 here for the sake of its matrix products, which we take in float32 alone. Its limit on a
     // buffer, a quarter of the memory, is for pools that we do not use.
     let (reports, buffer_limit, memory) = (Default::default(), usize::MAX, (SHARE * free as f64) as usize);
+    let runtime = super::Runtime::Cuda(CudaDevice::new(index));
     Ok((
-        Device { client, reports, has_float64: true, buffer_limit, loop_limit: None, memory, tf32: false },
+        Device { runtime, client, reports, has_float64: true, buffer_limit, loop_limit: None, memory, tf32: false },
         description,
     ))
 }

@@ -31,8 +31,18 @@ struct Reports {
     lost: OnceLock<String>,
 }
 
+/// A GPU as CubeCL, and so burn, knows it.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub enum Runtime {
+    Cuda(cubecl::cuda::CudaDevice),
+    Wgpu(cubecl::wgpu::WgpuDevice),
+}
+
 /// An open GPU.
 pub struct Device {
+    /// Which it is.
+    pub runtime: Runtime,
     client: Box<dyn Client>,
     reports: Arc<Reports>,
     has_float64: bool,
@@ -90,6 +100,13 @@ impl Device {
         let mut result = Err(String::from("its thread has ended"));
         self.client.exclusive(Box::new(|| result = guarded(|| work(&Session { device: self }))));
         self.record(result.unwrap_or_else(|reason| Err(DeviceFault::Lost(reason))))
+    }
+
+    /// Runs `work` that uses the device through its [`Runtime`], and then frees the buffers that are left over.
+    pub fn lend<V>(&self, work: impl FnOnce() -> V) -> Result<V, DeviceFault> {
+        let result = guarded(work).map_err(DeviceFault::Lost);
+        let value = self.record(self.take_error().and(result))?;
+        self.session(Session::free_unused).map(|()| value)
     }
 
     /// Remembers a loss. Any error but a lack of memory is one, since it leaves unknown which commands have run.

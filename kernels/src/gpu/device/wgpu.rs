@@ -87,11 +87,15 @@ impl Adapter {
         }));
         device.set_device_lost_callback(move |reason, text| drop(losses.lost.set(format!("{reason:?} {text}"))));
         let setup = WgpuSetup { backend: adapter.get_info().backend, instance, adapter, device: device.clone(), queue };
-        let client = WgpuRuntime::client(&init_device(setup, RuntimeOptions::default()));
+        let known = init_device(setup, RuntimeOptions::default());
+        let (client, runtime) = (WgpuRuntime::client(&known), super::Runtime::Wgpu(known));
         let (has_float64, buffer_limit) =
             (device.features().contains(Features::SHADER_F64), client.properties().memory.max_page_size as usize);
         let client = runtime::in_order(client);
-        Ok((Device { client, reports, has_float64, buffer_limit, loop_limit, memory: MEMORY, tf32: false }, device))
+        Ok((
+            Device { runtime, client, reports, has_float64, buffer_limit, loop_limit, memory: MEMORY, tf32: false },
+            device,
+        ))
     }
 }
 

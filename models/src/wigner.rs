@@ -5,12 +5,12 @@ use std::f64::consts::FRAC_1_SQRT_2;
 use crate::program::{Parameter, Values};
 
 /// About the time that [`symbol`] takes, as the bytes that could be copied in it.
-pub(super) fn cost(degrees: [usize; 3]) -> usize {
+pub(crate) fn cost(degrees: [usize; 3]) -> usize {
     64 * degrees.iter().map(|l| 2 * l + 1).product::<usize>()
 }
 
 /// The symbol of three degrees that couple, with a norm of 1.
-pub(super) fn symbol(degrees: [usize; 3]) -> Parameter {
+pub(crate) fn symbol(degrees: [usize; 3]) -> Parameter {
     let shape = degrees.map(|l| 2 * l + 1);
     let [l1, l2, l3] = degrees.map(|l| l as i32);
     let mut values = vec![0.0; shape.iter().product()];

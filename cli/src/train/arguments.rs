@@ -1,0 +1,119 @@
+//! From the command line and the configuration file to checked settings, and to devices.
+
+use std::num::NonZeroU16;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use mlipd_atoms::Precision;
+use mlipd_engine::cpu::InstructionSet;
+use mlipd_engine::gpu;
+use mlipd_engine::learning::{Learner, cpu};
+use mlipd_server::{Choice, Devices};
+use mlipd_training::settings::{Document, Settings};
+use mlipd_training::{Console, Processor};
+use serde_json::json;
+
+use crate::labelled::{self, Terminal};
+use crate::options;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A YAML file of settings, and any number of KEY=VALUE over it, such as epochs=100 or loss.stress.weight=10
+    #[arg(value_name = "CONFIG | KEY=VALUE")]
+    items: Vec<String>,
+    /// The model to tune: a name from `mlipd models`, a path or a URL
+    #[arg(long, value_name = "SOURCE")]
+    model: Option<String>,
+    /// Its head, if it has several
+    #[arg(long, value_name = "H")]
+    head: Option<String>,
+    /// Extended XYZ, an ASE database or .npz to train on. May be repeated
+    #[arg(long, value_name = "FILE")]
+    data: Vec<PathBuf>,
+    /// The model file to write. The report, the metrics and the checkpoint are named after it
+    #[arg(short, long, value_name = "OUT.mlipd")]
+    output: Option<PathBuf>,
+    /// Start anew, and not from the checkpoint
+    #[arg(long)]
+    pub restart: bool,
+    /// What to compute in: float32 or float64
+    #[arg(long, default_value = "float32")]
+    dtype: Precision,
+    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. Several split each batch
+    #[arg(long, default_value = "auto", value_delimiter = ',')]
+    pub device: Vec<Choice>,
+    /// Threads that compute [default: the cores that this process may use]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroU16>,
+    /// The kernels to use: avx512, avx2, neon or plain [default: the fastest that the processor has]
+    #[arg(long, value_name = "NAME")]
+    instruction_set: Option<InstructionSet>,
+    #[command(flatten)]
+    labels: labelled::Options,
+}
+
+impl Arguments {
+    /// A file's name may have an `=` too.
+    fn split(item: &str) -> Option<(&str, &str)> {
+        item.split_once('=').filter(|_| !Path::new(item).is_file())
+    }
+
+    pub fn configuration(&self) -> Option<&Path> {
+        self.items.iter().find(|item| Self::split(item).is_none()).map(Path::new)
+    }
+
+    pub fn settings(&self) -> anyhow::Result<Settings> {
+        if let Some(second) = self.items.iter().filter(|item| Self::split(item).is_none()).nth(1) {
+            bail!("{second:?} is neither the configuration file nor KEY=VALUE; each file of data needs its own --data");
+        }
+        let read = |path: &Path| {
+            let text = mlipd_files::read_text(path).map_err(anyhow::Error::from);
+            let document = text.and_then(|text| Ok(Document::new(&text, path.parent().unwrap_or(path))?));
+            document.with_context(|| format!("cannot read the configuration {}", path.display()))
+        };
+        let mut document = self.configuration().map(read).transpose()?.unwrap_or_default();
+        let (reading, data) = (self.labels.clone().reading(), Some(&self.data).filter(|paths| !paths.is_empty()));
+        let paths = serde_json::to_value((&self.output, data)).context("a path is not UTF-8")?;
+        let own = json!({ "model": self.model, "head": self.head, "output": paths[0], "data.train": paths[1] });
+        for (prefix, flags) in [("", own), ("data.keys.", json!(reading.keys)), ("data.units.", json!(reading.units))] {
+            let given = flags.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+            given.for_each(|(key, value)| document.set(&format!("{prefix}{key}"), value.clone()));
+        }
+        self.items
+            .iter()
+            .filter_map(|item| Self::split(item))
+            .try_for_each(|(key, text)| document.set_text(key, text))?;
+        Ok(document.settings()?)
+    }
+
+    /// Starts the threads.
+    pub fn processor(&self) -> anyhow::Result<Processor> {
+        options::start_threads(options::threads(self.threads))?;
+        Ok(Processor { precision: self.dtype, isa: self.instruction_set.unwrap_or_else(InstructionSet::best) })
+    }
+
+    pub fn learners(
+        &self,
+        Processor { precision, isa }: Processor,
+        terminal: &mut Terminal,
+    ) -> anyhow::Result<Vec<Box<dyn Learner>>> {
+        let choices = if precision == Precision::Float64 && self.device == [Choice::Auto] {
+            &[Choice::Cpu]
+        } else {
+            &self.device[..]
+        };
+        let (has_cpu, gpus) = Devices::open(choices, gpu::Settings::default(), 1)?.into_parts();
+        ensure!(
+            gpus.is_empty() || precision == Precision::Float32,
+            "a GPU trains in float32 only; use --device cpu for float64"
+        );
+        let cpu = has_cpu
+            .then(|| (format!("cpu ({isa}, threads: {})", rayon::current_num_threads()), cpu::learner(precision, isa)));
+        let gpus = gpus
+            .into_iter()
+            .map(|gpu| (format!("{} ({})", gpu.address, gpu.description), mlipd_training_gpu::learner(gpu)));
+        let (names, learners): (Vec<_>, _) = cpu.into_iter().chain(gpus).unzip();
+        terminal.say(&format!("{precision} on {}", names.join(" and ")));
+        Ok(learners)
+    }
+}
