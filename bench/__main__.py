@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from . import client, models, peers, report, scaling, service, simulations, strain, terms
+from . import client, models, peers, report, scaling, service, simulations, strain, terms, training
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -27,11 +27,13 @@ TERMS = {each.__name__: each for each in [terms.dispersion, terms.pme, terms.pme
 
 SIMULATIONS = {each.__name__: each for each in [simulations.relaxations, strain.strain]}
 
+TRAINING = {each.__name__: each for each in [training.from_scratch, training.wide_epochs]}
+
 CLIENT = {client.overhead.__name__: client.overhead}
 
 
 def main() -> None:
-    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS | CLIENT
+    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS | TRAINING | CLIENT
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
@@ -40,6 +42,7 @@ def main() -> None:
     )
     choice.add_argument("--terms", action="store_true", help="D3, PME and EMLE")
     choice.add_argument("--simulations", action="store_true", help="relaxations on the server, and ligand strain")
+    choice.add_argument("--training", action="store_true", help="epochs, memory and errors beside mace_run_train")
     choice.add_argument("--client", action="store_true", help="what the ASE calculator adds to the engine's time")
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
@@ -50,9 +53,11 @@ def main() -> None:
     elif arguments.models:
         names, write = MODELS.keys(), partial(report.write_table, "models")
     elif arguments.terms:
-        names, write = TERMS.keys(), report.write_terms
+        names, write = TERMS.keys(), partial(report.write_tables, "terms")
     elif arguments.simulations:
         names, write = SIMULATIONS.keys(), partial(report.write_table, "simulations")
+    elif arguments.training:
+        names, write = TRAINING.keys(), partial(report.write_tables, "training")
     elif arguments.client:
         names, write = CLIENT.keys(), report.write_client
     os.environ["MLIPD_DEVICE"] = "cpu"

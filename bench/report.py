@@ -100,11 +100,11 @@ def write_table(part: str, results: list[Result]) -> None:
     _replace({part: f"{_machine()}\n\n{_table(HEADER, [each.cells() for each in results])}"})
 
 
-def write_terms(results: list[Result]) -> None:
+def write_tables(part: str, results: list[Result]) -> None:
     comparisons = [each.cells() for each in results if isinstance(each, Comparison)]
     amounts = [each.cells() for each in results if isinstance(each, Amount)]
     tables = [_machine(), _table(HEADER, comparisons), _table(["What", "Measured", "Limit"], amounts)]
-    _replace({"terms": "\n\n".join(tables)})
+    _replace({part: "\n\n".join(tables)})
 
 
 def write_client(results: list[Result]) -> None:

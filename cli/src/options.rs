@@ -1,6 +1,7 @@
 //! The options of every command that runs a model in this process.
 
 use std::num::{NonZeroU16, NonZeroUsize};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -77,9 +78,11 @@ pub fn threads(given: Option<NonZeroU16>) -> usize {
     given.map(NonZeroUsize::from).or(std::thread::available_parallelism().ok()).map_or(1, usize::from)
 }
 
+/// It must come before anything computes. A second call does nothing.
 pub fn start_threads(count: usize) -> anyhow::Result<()> {
+    static STARTED: AtomicBool = AtomicBool::new(false);
     let pool = rayon::ThreadPoolBuilder::new().num_threads(count).thread_name(|_| "compute".into());
-    pool.build_global().context("cannot start the threads")
+    if STARTED.swap(true, Relaxed) { Ok(()) } else { pool.build_global().context("cannot start the threads") }
 }
 
 /// Whether some devices may come to need NVRTC.

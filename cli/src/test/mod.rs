@@ -13,6 +13,7 @@ use mlipd_atoms::{Output, Prediction};
 use mlipd_client::Answer;
 use mlipd_files::Frame;
 use mlipd_proto::v1;
+use mlipd_server::NO_MODEL;
 use mlipd_training::data::{Sample, doubts};
 use mlipd_training::report::{self, Report};
 use mlipd_training::{Comparison, Console};
@@ -21,7 +22,7 @@ use serde_json::json;
 use crate::draft::Draft;
 use crate::labelled::{self, Terminal};
 use crate::target::{self, Target};
-use crate::{destination, table};
+use crate::{destination, options, table};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -54,6 +55,7 @@ type Found = (Prediction, HashMap<String, f64>);
 pub fn run(
     Arguments { data, json, report, output, property, stability, target, labels }: Arguments,
 ) -> anyhow::Result<()> {
+    options::start_threads(target.compute.threads())?;
     let inputs = || data.iter().map(PathBuf::as_path);
     output.iter().try_for_each(|path| labelled::check_output(path, inputs()))?;
     report.iter().try_for_each(|path| labelled::check_output(path, inputs().chain(output.as_deref())))?;
@@ -79,7 +81,8 @@ pub fn run(
     if let Some(name) = reading.properties.keys().find(|name| !found[0].1.contains_key(*name)) {
         anyhow::bail!("the model has no property {name:?} (it has {:?})", BTreeSet::from_iter(found[0].1.keys()));
     }
-    let predictions = samples.iter().zip(found.iter().map(|(prediction, _)| prediction));
+    // Terms alone are no measure of the labels.
+    let predictions = samples.iter().zip(found.iter().map(|(prediction, _)| prediction)).filter(|_| model.model != NO_MODEL);
     doubts::some(predictions, |(sample, _)| sample)
         .iter()
         .try_for_each(|file| doubts::of_predictions(file, &mut terminal))?;

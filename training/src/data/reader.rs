@@ -164,9 +164,6 @@ impl<'a> Reader<'a> {
         console: &mut dyn Console,
     ) -> Result<Option<Key>> {
         let mut keys: Vec<&Key> = self.labels.keys().filter(|(role, _)| role.quantity() == quantity).collect();
-        if keys.iter().any(|(role, _)| *role == Role::Energy) {
-            keys.retain(|(role, _)| *role == Role::Energy);
-        }
         let values = |key: &Key| {
             let all = self.labels[key].iter();
             all.flat_map(|(&frame, numbers)| {
@@ -175,6 +172,13 @@ impl<'a> Reader<'a> {
             })
             .collect::<Vec<_>>()
         };
+        // Settings of the calculation have such names too, as `calculate_stress=T` has.
+        let preferences: [&dyn Fn(&Key) -> bool; 2] = [&|key| !values(key).is_empty(), &|key| key.0 == Role::Energy];
+        for is_preferred in preferences {
+            if keys.len() > 1 && keys.iter().any(|key| is_preferred(key)) {
+                keys.retain(|key| is_preferred(key));
+            }
+        }
         let same = |a: &[(usize, f64)], b: &[(usize, f64)]| {
             a.len() == b.len()
                 && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && (a.1 - b.1).abs() <= SAME * (1.0 + a.1.abs()))
