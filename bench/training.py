@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import statistics
 import subprocess
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -92,13 +94,17 @@ def _lines(path: Path) -> list[dict[str, float]]:
 
 
 def _peak(command: Sequence[str | Path], environment: dict[str, str]) -> int:
-    """Runs it, and gives its most resident bytes, which GNU time would report."""
+    """Runs it, and gives its most resident bytes. What `wait4` reports would include this process's."""
+    peak = 0
     with (FOLDER / "log").open("w") as log:
         process = subprocess.Popen(command, cwd=FOLDER, env=environment, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+        while process.poll() is None:
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            peak = 1024 * int(found[1]) if found else peak
+            time.sleep(0.05)
+    if process.returncode:
         raise SystemExit(f"{command[0]} has failed; see {FOLDER / 'log'}")
-    return usage.ru_maxrss * 1024
+    return peak
 
 
 def _frames(name: str) -> list[Atoms]:

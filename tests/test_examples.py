@@ -17,6 +17,7 @@ from known_models import TINY
 from replicas import free_port
 from running import MLIPD
 from samples import rattled, silicon
+from trainings import alloys
 
 ROOT = Path(__file__).parents[1]
 DEFAULT_ADDRESS = "127.0.0.1:50051"
@@ -89,6 +90,7 @@ def readme_steps(address):
 def test_the_readme(tmp_path):
     shutil.copy(TINY, tmp_path / "my.model")
     ase.io.write(tmp_path / "frames.extxyz", [silicon(), rattled(bulk("Cu", cubic=True))])
+    ase.io.write(tmp_path / "dft.extxyz", alloys(3)[::2])
     address, printed = f"127.0.0.1:{free_port()}", {}
     with contextlib.ExitStack() as servers:
         for command in readme_steps(address):

@@ -157,6 +157,13 @@ def test_no_input_and_no_other_run_is_written_over(data, tmp_path):
     assert "it is an input" in refused("test", f"--data={data}", f"--output={data}")
 
 
+def test_a_run_outlives_the_reader_of_its_messages(data, tmp_path):
+    command = [MLIPD, "train", f"--data={data}", f"--output={tmp_path}/out.mlipd", *SMALL, "epochs=3"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and (tmp_path / "out.report.html").exists()
+
+
 @needs("chromium")
 def test_the_reports_in_a_browser(tmp_path):
     name = "<img src=x onerror=alert(1)>&amp;"

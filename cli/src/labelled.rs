@@ -1,6 +1,6 @@
 //! Files of labelled structures: the options that say how to read them, and the talk about what they hold.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -52,6 +52,11 @@ impl Options {
     }
 }
 
+/// Hours of work should not end because nobody reads standard error any more.
+pub fn tell(text: &str) {
+    drop(writeln!(io::stderr(), "{text}"));
+}
+
 /// Standard error, with a record for the report.
 #[derive(Default)]
 pub struct Terminal {
@@ -61,7 +66,7 @@ pub struct Terminal {
 impl Console for Terminal {
     fn say(&mut self, text: &str) {
         let text = text.replace(char::is_control, " ");
-        eprintln!("{text}");
+        tell(&text);
         self.notes.push(text);
     }
 

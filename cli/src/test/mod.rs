@@ -82,7 +82,8 @@ pub fn run(
         anyhow::bail!("the model has no property {name:?} (it has {:?})", BTreeSet::from_iter(found[0].1.keys()));
     }
     // Terms alone are no measure of the labels.
-    let predictions = samples.iter().zip(found.iter().map(|(prediction, _)| prediction)).filter(|_| model.model != NO_MODEL);
+    let predictions =
+        samples.iter().zip(found.iter().map(|(prediction, _)| prediction)).filter(|_| model.model != NO_MODEL);
     doubts::some(predictions, |(sample, _)| sample)
         .iter()
         .try_for_each(|file| doubts::of_predictions(file, &mut terminal))?;

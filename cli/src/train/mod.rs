@@ -54,7 +54,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     let sets = run.comparisons()?;
     files.write_report(&run, &sets, &terminal.notes)?;
-    eprintln!("wrote {} from epoch {}, and {}", files.model.display(), run.best_epoch(), files.report.display());
+    terminal.say(&format!("wrote {} from epoch {}, and {}", files.model.display(), run.best_epoch(), files.report.display()));
     Ok(table::write(&mut io::stdout().lock(), report::errors(&sets).into_iter())?)
 }
 
@@ -84,7 +84,7 @@ fn train(run: &mut Run, files: &mut Files) -> anyhow::Result<()> {
         outcome = run.step().map_err(anyhow::Error::from).and_then(|record| {
             let Some(record) = record else { return Ok(()) };
             if bar.is_hidden() {
-                eprintln!("{}", summary(record))
+                labelled::tell(&summary(record))
             } else {
                 bar.set_message(summary(record))
             }
