@@ -71,7 +71,7 @@ class Job:
             **{"num_channels": self.channels, "max_L": 1, "batch_size": BATCH, "max_num_epochs": self.epochs},
             **{"optimizer": "adamw", "plot": False, **({} if self.isolated else {"E0s": "average"})},
         }
-        command = [python("mace").with_name("mace_run_train"), "--ema"]
+        command: list[str | Path] = [python("mace").with_name("mace_run_train"), "--ema"]
         peak = _peak([*command, *(f"--{key}={value}" for key, value in options.items())], variables())
         seconds: defaultdict[float, float] = defaultdict(float)
         for record in _lines(next(FOLDER.glob("results/*.txt"))):
@@ -135,7 +135,9 @@ def from_scratch() -> Iterator[Comparison | Amount]:
     yield from results
     ours_error, their_error = _test(ours.model, "--md-ps=10")["forces_rmse"], _test(theirs.model)["forces_rmse"]
     errors = f"{1e3 * ours_error:.1f} over mace-torch's {1e3 * their_error:.1f} meV/Å"
-    yield Amount(f"Its RMS force error on the test file after {job.epochs} epochs: {errors}", ours_error / their_error, "×", 1.2)
+    yield Amount(
+        f"Its RMS force error on the test file after {job.epochs} epochs: {errors}", ours_error / their_error, "×", 1.2
+    )
 
 
 def wide_epochs() -> Iterator[Comparison | Amount]:

@@ -29,7 +29,9 @@ UPSTREAM = {"l2": [], "mh-1-like": ["--head=omat_pbe", *HUBER], "options": ["--h
 def first_gradient(folder, name, *options):
     """The loss, and each parameter's gradient. After one step Adam's first moment is a fifth of that."""
     output, model = folder / "one.mlipd", f"--model={FIXTURES}/mace/{name}.model"
-    records = train(output, FRAMES, model, "--restart", *AS_UPSTREAM, *UPSTREAM[name], "epochs=1", "optimiser.clip=", *options)
+    records = train(
+        output, FRAMES, model, "--restart", *AS_UPSTREAM, *UPSTREAM[name], "epochs=1", "optimiser.clip=", *options
+    )
     moments = load_file(output.with_suffix(".checkpoint"))["optimiser"].reshape(-1, 5)[:, 2]
     names, tensors, gradients = description(output)["tensors"], load_file(output), {}
     for parameter, run in description(output.with_suffix(".checkpoint"), "mlipd.training")["trainable"]:
@@ -76,11 +78,18 @@ def test_every_model_starts_from_what_it_serves(model, tmp_path):
     rows = [row for row in rows if row.get("head") == rows[-1].get("head") and 1 < len(row["numbers"]) < 20][:4]
     frames = [Atoms(row["numbers"], row["positions"], cell=row["cell"], pbc=row["pbc"]) for row in rows]
     for atoms, row in zip(frames, rows, strict=True):
-        atoms.info = {key: np.array(row[key])[()] for key in ["energy", "stress", "charge", "spin"] if row.get(key) is not None}
+        atoms.info = {
+            key: np.array(row[key])[()] for key in ["energy", "stress", "charge", "spin"] if row.get(key) is not None
+        }
         atoms.arrays["forces"] = np.array(row["forces"])
-    data, head = written(tmp_path / "data.xyz", frames), [f"--head={row['head']}" for row in rows[:1] if row.get("head")]
+    data, head = (
+        written(tmp_path / "data.xyz", frames),
+        [f"--head={row['head']}" for row in rows[:1] if row.get("head")],
+    )
     options = ["--dtype=float64", "--energy-unit=eV", "references.source=keep", "loss.stress.weight=25", "epochs=1"]
-    records = train(tmp_path / "out.mlipd", data, f"--model={model.source}", *head, *options, "data.validation_fraction=0")
+    records = train(
+        tmp_path / "out.mlipd", data, f"--model={model.source}", *head, *options, "data.validation_fraction=0"
+    )
     assert records[1]["train_loss"] < 1e-9 * max(1, *(np.abs(row["forces"]).max() for row in rows)) ** 2
 
 
@@ -88,7 +97,9 @@ def test_every_model_starts_from_what_it_serves(model, tmp_path):
 def test_7net_0_learns_acetylacetone(tmp_path):
     frames, test = ase.io.read(DFT / "acac_train_300K.xyz", ":100"), DFT / "acac_test_MD_300K.xyz"
     data, validation = written(tmp_path / "train.xyz", frames[:90]), written(tmp_path / "valid.xyz", frames[90:])
-    records = train(output := tmp_path / "tuned.mlipd", data, "--model=7net-0", f"data.validation={validation}", "epochs=4")
+    records = train(
+        output := tmp_path / "tuned.mlipd", data, "--model=7net-0", f"data.validation={validation}", "epochs=4"
+    )
     before, after = errors("7net-0", test), errors(output, test)
     assert all(after[name] < before[name] / 3 for name in ["forces_mae", "forces_rmse"])
     with serve(f"--model={output}") as server:
@@ -96,7 +107,7 @@ def test_7net_0_learns_acetylacetone(tmp_path):
     assert served == {**min(records, key=lambda record: record["validation_loss"])["validation"], "frames": 10}
 
 
-@pytest.mark.parametrize("kind", ["mace", "sevennet"])
+@pytest.mark.parametrize("kind", ["MACE", "sevennet"])
 def test_a_new_model_learns_and_keeps_the_symmetries(kind, tmp_path):
     data, test = written(tmp_path / "train.xyz", alloys(60)), written(tmp_path / "test.xyz", alloys(10, seed=1))
     options = [f"architecture.kind={kind}", "loss.stress.weight=100", "loss.energy.weight=200", "epochs=30"]
@@ -142,6 +153,16 @@ def test_the_weights_of_absent_elements_do_not_move(tmp_path):
     before, after = load_file(convert(TINY, tmp_path / "before.mlipd")), load_file(tmp_path / "out.mlipd")
     name = "products.0.symmetric_contractions.contractions.0.weights_max"
     assert (before[name] != after[name]).any(axis=(1, 2)).tolist() == [True, True, True, False]
+    train(
+        tmp_path / "out.mlipd",
+        data,
+        f"--model={TINY}",
+        "--restart",
+        "epochs=0",
+        "references={source: keep, shift: true}",
+    )
+    shifts = load_file(tmp_path / "out.mlipd")["mlipd.shifts"]
+    assert shifts[3] == before["scale_shift.shift"] != shifts[0]
 
 
 def test_where_reference_energies_come_from(tmp_path):
@@ -156,7 +177,11 @@ def test_where_reference_energies_come_from(tmp_path):
     (mapping := tmp_path / "e0.json").write_text('{"1": -1.5, "C": -2, "O": -3, "14": -4}')
     given = [-1.5, -2, -3, -4]
     lone = [Atoms([number], info={"REF_energy": energy}) for number, energy in zip([1, 6, 8, 14], given, strict=True)]
-    for options in [f"references.source={text}", f"references.source={mapping}", f"--data={written(tmp_path / 'lone.xyz', lone)}"]:
+    for options in [
+        f"references.source={text}",
+        f"references.source={mapping}",
+        f"--data={written(tmp_path / 'lone.xyz', lone)}",
+    ]:
         assert references(options) == pytest.approx(given, abs=1e-12)
 
     # The labels are far below, so Adam's first step takes each down by the learning rate.
@@ -164,7 +189,9 @@ def test_where_reference_energies_come_from(tmp_path):
     step = np.subtract(references(*trained, "optimiser.learning_rate=0.25"), own)
     np.testing.assert_allclose(np.abs(step), 0.25, rtol=1e-5)
     text.write_text("H -1.5\n")
-    problem = refused("train", f"--model={TINY}", f"--data={FRAMES}", f"-o={tmp_path}/x.mlipd", f"references.source={text}")
+    problem = refused(
+        "train", f"--model={TINY}", f"--data={FRAMES}", f"-o={tmp_path}/x.mlipd", f"references.source={text}"
+    )
     assert "no reference energy for C O Si" in problem
 
 
@@ -172,7 +199,11 @@ def with_properties(frames):
     for atoms in frames:
         distances = atoms.get_all_distances(mic=True) + 9 * np.eye(len(atoms))
         gold = (atoms.numbers == 79).sum()
-        atoms.info |= {"V": atoms.get_volume() + 100 * gold, "share": 40 + gold / len(atoms), "crowding": -distances.min()}
+        atoms.info |= {
+            "V": atoms.get_volume() + 100 * gold,
+            "share": 40 + gold / len(atoms),
+            "crowding": -distances.min(),
+        }
     return frames
 
 
@@ -202,6 +233,7 @@ def test_extra_heads_learn_properties_and_the_server_returns_them(tmp_path):
     again = tmp_path / "again.mlipd"
     train(again, data, f"--model={output}", "properties.share=", "epochs=0")
     assert errors(again, test, "--property=share")["share_mae"] == found["share_mae"]
+    assert not any("crowding" in name for name in load_file(again))
     assert 'no property "crowding"' in refused("test", f"--model={again}", f"--data={test}", "--property=crowding")
 
 

@@ -1,9 +1,12 @@
 """Labels as the commands read them, and reference energies."""
 
+import itertools
 import json
 import os
 import pty
+import re
 import subprocess
+import zipfile
 
 import ase.db
 import ase.io
@@ -12,7 +15,7 @@ import pytest
 from ase import Atoms, units
 from ase.stress import full_3x3_to_voigt_6_stress as voigt
 from known_models import TINY, needs_shared
-from running import MLIPD
+from running import MLIPD, run
 from trainings import DFT, SMALL, alloys, errors, refused, succeed, written
 
 KCAL = units.kcal / units.mol
@@ -109,11 +112,29 @@ def test_the_layouts_of_gemnet_and_sgdml(save, tmp_path):
         ({"Z": [1, 1], "R": np.eye(3)[:2], "N": [1, 2]}, "add up to its 2 positions"),
         ({"z": [1, 0], "R": [np.eye(3)[:2]], "E": [1.0]}, "frame 0: 0 is no atomic number"),
         ({"z": [1, 1], "R": [np.eye(3)[:2]], "E": [1.0], "cell": np.ones(4)}, "its cell has the shape [4]"),
+        ({"z": [1, 1], "R": np.ones((4, 2, 3)), "F": np.ones((3, 2, 3))}, "its F has the shape [3, 2, 3]"),
     ],
 )
 def test_an_archive_at_odds_with_itself(arrays, cause, tmp_path):
     np.savez(tmp_path / "bad.npz", **arrays)
     assert cause in refused("references", tmp_path / "bad.npz")
+
+
+def test_an_archive_with_any_header_changed_is_refused_or_read(tmp_path):
+    """The archive's checksums are no guard against a file that another program has written."""
+    random, path = np.random.default_rng(0), tmp_path / "odd.npz"
+    np.savez(path, z=[1, 8], R=random.normal(size=(3, 2, 3)), E=np.ones(3), F=np.ones((3, 2, 3)), cell=9 * np.eye(3))
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    shapes = [b"()", b"(0,)", b"(1,)", b"(3, 0, 3)", b"(9,)", b"(2, 3)", b"(%d, %d)" % (2**62, 4), b"(-1,)"]
+    edits = [(rb"\(.*?\)", shape) for shape in shapes] + [(rb"False", b"True")]
+    edits += [(rb"<[fi]8", kind) for kind in [b"<f4", b"|b1", b"<U2", b"<f0", b"<c8", b"|S9999999999", b"|O"]]
+    for name, (old, new) in itertools.product(members, edits):
+        with zipfile.ZipFile(path, "w") as archive:
+            for member, content in members.items():
+                header = re.sub(old, new, content[10:127].rstrip()) if member == name else content[10:127]
+                archive.writestr(member, content[:10] + header.ljust(117) + content[127:])
+        assert run("references", path).returncode in (0, 1), (name, new)
 
 
 def test_missing_labels_and_other_units(tmp_path):
@@ -176,6 +197,46 @@ def test_data_that_looks_wrong_stops_a_run_before_it_starts(tmp_path):
     assert errors("7net-0", tmp_path / "data.xyz", "--stress-unit=eV/A^3")["stress_mae"] > 1
 
 
+def test_labels_of_files_from_other_programs(tmp_path):
+    crystal, other = alloys(2)
+    _, energy, _, stress = of_calculator(crystal)
+    crystal.calc.results["free_energy"] = crystal.calc.results.pop("energy")
+    crystal.info = {"dispersion_energy": 5.0, "calculate_stress": True, "config_forces_weight": 0.0}
+    assert_labels(as_read(written(tmp_path / "a.xyz", crystal), tmp_path)[0], [(crystal, energy, None, stress)])
+    crystal.info = {"solvent_energy": 5.0}
+    assert "may be any of" in refused("references", written(tmp_path / "b.xyz", crystal))
+
+    del other.calc.results["stress"]
+    options = [f"--data={tmp_path}/a.xyz", "--stress-key=stress"]
+    found, said = as_read(written(tmp_path / "c.xyz", other), tmp_path, *options)
+    assert len(found) == 2 and 'c.xyz: no frame has its stress under "stress"' in said
+
+    np.savez(tmp_path / "ions.npz", z=[8, 1], R=[np.eye(3)[:2]] * 2, E=[1.0, 2.0], charge=-1)
+    succeed("eval", tmp_path / "ions.npz", f"--model={TINY}", f"--output={tmp_path}/ions.xyz")
+    assert [atoms.info["charge"] for atoms in ase.io.read(tmp_path / "ions.xyz", ":")] == [-1, -1]
+
+
+def test_what_may_be_wrong_is_said_before_training(tmp_path):
+    def said(frames, *options):
+        data = written(tmp_path / "data.xyz", frames)
+        return succeed("train", f"--data={data}", f"-o={tmp_path}/x.mlipd", "--restart", "epochs=0", *options).stderr
+
+    frames, failed = alloys(12), alloys(3, seed=1)
+    assert "warning" not in said(frames, "--model=7net-0")
+    failed[1].calc.results["energy"] = 500.0
+    assert "v.xyz: frame 1: its energy is" in said(
+        frames, *SMALL, f"data.validation={written(tmp_path / 'v.xyz', failed)}"
+    )
+    assert "12 frames to validate or test on are also" in said(frames, *SMALL, f"data.validation={tmp_path}/data.xyz")
+    (tmp_path / "e0.txt").write_text("Cu -60\nAu -70\n")
+    assert "another level of theory" in said(frames, *SMALL, f"references.source={tmp_path}/e0.txt")
+    lone = [Atoms("Cu", cell=[9] * 3, pbc=True, info={"energy": 3.5}), Atoms("Au", info={"energy": 9, "charge": 1})]
+    text = said(frames + lone, *SMALL)
+    assert "one atom in a large cell" in text and "differ in their total charge" in text and "0 of isolated" in text
+    frames[0].calc.results["stress"] *= 160
+    assert "warning: " + f"{tmp_path}/data.xyz: its stresses are about" in said(frames[:1], "--model=7net-0")
+
+
 def fitted(path, *options):
     return json.loads(succeed("references", path, *options).stdout)
 
@@ -184,14 +245,20 @@ def fitted(path, *options):
 def test_references_are_numpys_least_squares(seed, tmp_path):
     """The even seeds give compositions of too low a rank."""
     random, symbols = np.random.default_rng(seed), ["H", "C", "N", "O", "Cl", "Au"]
-    counts = random.integers(1, 4, (30, 6 if seed % 2 else 3)) @ (np.eye(6) if seed % 2 else random.integers(1, 4, (3, 6)))
+    counts = random.integers(1, 4, (30, 6 if seed % 2 else 3)) @ (
+        np.eye(6) if seed % 2 else random.integers(1, 4, (3, 6))
+    )
     energies = counts @ -random.uniform(10, 5e4, 6) + random.normal(0, 1, 30)
-    frames = [Atoms(np.repeat(symbols, row.astype(int)), info={"E": e}) for row, e in zip(counts, energies, strict=True)]
+    frames = [
+        Atoms(np.repeat(symbols, row.astype(int)), info={"E": e}) for row, e in zip(counts, energies, strict=True)
+    ]
     for atoms in frames:
         atoms.positions[:, 0] = 1.2 * np.arange(len(atoms))
     path = written(tmp_path / "frames.xyz", frames)
     assert list(fitted(path)) == symbols
-    np.testing.assert_allclose(list(fitted(path).values()), np.linalg.lstsq(counts, energies, rcond=1e-10)[0], rtol=1e-9)
+    np.testing.assert_allclose(
+        list(fitted(path).values()), np.linalg.lstsq(counts, energies, rcond=1e-10)[0], rtol=1e-9
+    )
     ridge = np.linalg.solve(counts.T @ counts + 0.5 * np.eye(6), counts.T @ energies)
     np.testing.assert_allclose(list(fitted(path, "--ridge=0.5").values()), ridge, rtol=1e-8)
     assert ("determine only 3 of the 6" in succeed("references", path).stderr) == (seed % 2 == 0)

@@ -30,7 +30,9 @@ def test_a_stopped_or_killed_run_ends_as_an_unbroken_one_on_any_threads(data, tm
     command = [MLIPD, "train", f"--data={data}", f"--output={output}", *settings]
     metrics, stops = output.with_suffix(".metrics.jsonl"), []
     for epochs, number, interval in [(3, signal.SIGKILL, 0), (8, signal.SIGTERM, 60), (13, signal.SIGKILL, 0.01)]:
-        with subprocess.Popen([*command, f"checkpoint_seconds={interval}"], stderr=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(
+            [*command, f"checkpoint_seconds={interval}"], stderr=subprocess.PIPE, text=True
+        ) as process:
             until(lambda epochs=epochs: metrics.exists() and metrics.read_text().count("\n") > epochs)
             process.send_signal(number)
             assert ("interrupted; the same command goes on" in process.stderr.read()) == (number == signal.SIGTERM)
@@ -46,11 +48,12 @@ def test_a_checkpoint_is_only_for_its_own_run(data, tmp_path):
     command = ["train", f"--data={data}", f"--output={output}", *SMALL, "schedule.kind=constant", "epochs=2"]
     succeed(*command)
     kept = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    assert "loss.forces.kind was \"mse\", and is \"mae\"" in refused(*command, "loss.forces.kind=mae")
+    assert 'loss.forces.kind was "mse", and is "mae"' in refused(*command, "loss.forces.kind=mae")
     assert "the data has changed" in refused(*command, f"--data={data}")
+    assert "--dtype was" in refused(*command, "--dtype=float64")
     assert kept == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
-    succeed(*command, "epochs=4")
+    succeed(*command, "epochs=4", "optimiser.learning_rate=0.01")
     longer = output.read_bytes()
     whole = checkpoint.read_bytes()
     for damaged in [b"", whole[:-9], whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:], longer]:
@@ -86,7 +89,7 @@ def test_schedules_and_batches(data, tmp_path):
     assert run("epochs=1", "batch.edges=1")[0]["steps"] == 36 > run("epochs=1", "batch.edges=400")[0]["steps"] > 9
 
     still = ["optimiser.learning_rate=1e-30", "schedule={kind: plateau, warmup_epochs: 0, patience: 2, factor: 0.5}"]
-    records = run(*still, "patience=5", "loss.forces.weight={1: 25, 3: 2.5}", "loss.energy.weight=0")
+    records = run(*still, "patience=3", "loss.forces.weight={1: 25, 3: 2.5}", "loss.energy.weight=0")
     assert [record["learning_rate"] / 1e-30 for record in records] == pytest.approx([1, 1, 0.5, 0.5, 0.25])
     squares = [record["validation_loss"] / record["validation"]["forces_rmse"] ** 2 for record in records]
     assert squares == pytest.approx([25, 25, 2.5, 2.5, 2.5])
@@ -154,6 +157,7 @@ def test_no_input_and_no_other_run_is_written_over(data, tmp_path):
             process.terminate()
     assert "it is an input" in refused(*command, f"--model={output}")
     assert "ends in .mlipd" in refused(*command[:2], f"--output={tmp_path}/out.model", *SMALL)
+    assert "should end in .json" in refused("references", data, f"--output={output}")
     assert "it is an input" in refused("test", f"--data={data}", f"--output={data}")
 
 

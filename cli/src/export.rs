@@ -31,7 +31,7 @@ pub fn run(Arguments { model, output, like, state_dict }: Arguments) -> anyhow::
     let known = CATALOGUE.iter().find(|entry| entry.sha256 == Some(hash)).map(Source::Catalogue);
     let like = like.as_deref().map(Source::new).or(known);
     let like = like.context("name the checkpoint that it was tuned from, with --like").with_context(failure)?;
-    labelled::check_output(&output, [&source, &like].into_iter().filter_map(Source::path))?;
+    labelled::check_named(&output, &["model", "pth", "pt"], [&source, &like].into_iter().filter_map(Source::path))?;
     let original = like.bytes().with_context(|| format!("cannot load the model {like}"))?;
     let bytes = export::checkpoint(&model, &original);
     let bytes = bytes.and_then(|bytes| if state_dict { export::state_dict(&bytes) } else { Ok(bytes) });

@@ -86,18 +86,23 @@ impl Console for Terminal {
     }
 }
 
-/// The labelled frames of some files.
-pub fn read(paths: &[PathBuf], reading: &Reading, terminal: &mut Terminal) -> anyhow::Result<Vec<Sample>> {
+/// The labelled frames of each of some lists of files.
+pub fn read<const N: usize>(
+    lists: [&[PathBuf]; N],
+    reading: &Reading,
+    terminal: &mut Terminal,
+) -> anyhow::Result<[Vec<Sample>; N]> {
     reading.units.check().map_err(anyhow::Error::msg)?;
-    let mut samples = Vec::new();
-    for path in paths {
+    let mut all = [const { Vec::new() }; N];
+    for (list, path) in lists.iter().enumerate().flat_map(|(list, paths)| paths.iter().map(move |path| (list, path))) {
         let mut reader = Reader::new(path.display().to_string(), reading);
         for frame in Input::open(path)? {
             reader.push(&frame?)?;
         }
-        samples.extend(reader.finish(terminal)?);
+        all[list].extend(reader.finish(terminal)?);
     }
-    Ok(samples)
+    reading.check_found(all.iter().flatten())?;
+    Ok(all)
 }
 
 /// Finds out before any work whether a file can be written, and that it is none of those that are read.
@@ -105,4 +110,15 @@ pub fn check_output<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a Path>)
     let is_input = inputs.into_iter().any(|input| destination::identity(input) == destination::identity(path));
     ensure!(!is_input, "{}: it is an input", destination::cannot_write(path));
     destination::check(path).with_context(|| destination::cannot_write(path))
+}
+
+/// The same, for a file whose name must have one of some endings or none, so that a slip does not replace another kind.
+pub fn check_named<'a>(
+    path: &Path,
+    endings: &[&str],
+    inputs: impl IntoIterator<Item = &'a Path>,
+) -> anyhow::Result<()> {
+    let is_fit = path.extension().is_none_or(|own| endings.iter().any(|ending| own == *ending));
+    ensure!(is_fit, "{}: its name should end in .{}", destination::cannot_write(path), endings.join(" or ."));
+    check_output(path, inputs)
 }

@@ -63,6 +63,10 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     count.map(|count| Duration::from_secs_f64(count.abs())).ok_or("give a number of seconds")
 }
 
+pub fn positive(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|value: &f64| value.is_finite() && *value > 0.0).ok_or("give a number above 0")
+}
+
 /// The text itself, once it is known to parse.
 pub fn term(text: &str) -> Result<String, String> {
     text.parse::<v1::Term>().map(|_| text.to_owned())

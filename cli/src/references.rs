@@ -33,9 +33,9 @@ fn ridge(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(Arguments { data, output, fit, ridge, labels }: Arguments) -> anyhow::Result<()> {
-    output.iter().try_for_each(|path| labelled::check_output(path, data.iter().map(PathBuf::as_path)))?;
+    output.iter().try_for_each(|path| labelled::check_named(path, &["json"], data.iter().map(PathBuf::as_path)))?;
     let mut terminal = Terminal::default();
-    let mut samples = labelled::read(&data, &labels.reading(), &mut terminal)?;
+    let [mut samples] = labelled::read([&data], &labels.reading(), &mut terminal)?;
     samples.retain(|sample| sample.energy.is_some());
     let mut table = if fit || ridge.is_some() { Default::default() } else { references::isolated(&samples)? };
     if !table.is_empty() && data::elements(&samples).iter().all(|number| table.contains_key(number)) {

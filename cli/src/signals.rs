@@ -1,17 +1,26 @@
 //! The requests to stop: SIGINT and SIGTERM.
 
 use std::io;
-use std::thread::JoinHandle;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub struct Signals([Signal; 2]);
 
-/// For work that has no runtime: a thread that ends at the first.
-pub fn watch() -> io::Result<JoinHandle<()>> {
+/// For work that has no runtime: a flag that the first sets. The second ends the process.
+pub fn watch() -> io::Result<Arc<AtomicBool>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let mut signals = runtime.block_on(async { Signals::new() })?;
-    std::thread::Builder::new().spawn(move || runtime.block_on(signals.next()))
+    let flag = Arc::new(AtomicBool::new(false));
+    let raised = flag.clone();
+    std::thread::Builder::new().spawn(move || {
+        runtime.block_on(signals.next());
+        raised.store(true, Relaxed);
+        runtime.block_on(signals.next());
+        std::process::exit(1)
+    })?;
+    Ok(flag)
 }
 
 impl Signals {

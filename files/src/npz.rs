@@ -15,6 +15,9 @@ use crate::{Frame, Frames, ReadError};
 const NUMBERS: [&str; 5] = ["nuclear_charges", "z", "Z", "atomic_numbers", "numbers"];
 const POSITIONS: [&str; 4] = ["coords", "R", "positions", "pos"];
 
+/// Any other array that fits neither the atoms nor the frames is passed over.
+const LABELS: [&str; 6] = ["E", "F", "energy", "energies", "force", "forces"];
+
 /// A key holds a tensor at most.
 const KEY_NUMBERS: usize = 9;
 
@@ -174,6 +177,12 @@ impl Set {
                 columns.push((name, values));
             } else if (frames == 1 || shape.first() == Some(&frames)) && values.len() <= KEY_NUMBERS * frames {
                 keys.push((name, values));
+            } else if shape.is_empty() {
+                keys.push((name, values.repeat(frames)));
+            } else if LABELS.contains(&&*name) {
+                return Err(format!(
+                    "its {name} has the shape {shape:?}, which does not fit {frames} frames of {total} atoms in all"
+                ));
             }
         }
         Ok(Self { atoms, numbers, positions, cell, periodic, columns, keys, texts })

@@ -33,6 +33,9 @@ pub fn checkpoint(model: &Model, original: &[u8]) -> Result<Vec<u8>, ExportError
     if *hash != source::sha256(original) {
         return Err(ExportError::OtherCheckpoint(hash.clone()));
     }
+    if crate::file::is_safetensors(original) {
+        return Err(ExportError::NotTuned);
+    }
     let opened = Checkpoint::open(original)?.noting_places();
     let before = crate::lower(&opened)?;
     let wanted = parameters(tuned, &before)?;
@@ -63,18 +66,15 @@ fn parameters(tuned: &Program, before: &Program) -> Result<Vec<Parameter>, Expor
     }
     let head = before.heads.iter().position(|head| *head == tuned.heads[0]);
     let head = head.filter(|_| tuned.elements == before.elements).ok_or(ExportError::NoPlace("head".to_owned()))?;
-    let mut written = BTreeMap::new();
+    let (table, mut written) = (before.reference.expect("both families have one"), BTreeMap::new());
     for element in 0..before.elements.len() {
-        let constants = tuned.rescaling(Kind { head: 0, element });
-        let reference = constants.reference + if before.shift.is_none() { constants.shift } else { 0.0 };
-        for (weights, value) in [(before.reference, reference), (before.shift, constants.shift)] {
-            let Some(weights) = weights else { continue };
-            let entry = weights.start(Kind { head, element });
-            if written.insert((weights.parameter, entry), value).is_some_and(|earlier| earlier != value) {
-                return Err(ExportError::SharedReferences);
-            }
-            all[weights.parameter].values.set(entry, [value / weights.scale]);
+        // Neither family has a shift for each element, so what has been added to that goes into the references.
+        let (kind, new) = (Kind { head, element }, tuned.rescaling(Kind { head: 0, element }));
+        let value = new.reference + (new.shift - before.rescaling(kind).shift);
+        if written.insert(table.start(kind), value).is_some_and(|earlier| earlier != value) {
+            return Err(ExportError::SharedReferences);
         }
+        all[table.parameter].values.set(table.start(kind), [value / table.scale]);
     }
     Ok(all)
 }

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use mlipd_atoms::Condition;
 use mlipd_models::{Definition, Model};
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensors};
@@ -61,6 +62,8 @@ fn digest(samples: &[Sample]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     for Sample { structure, energy, forces, stress, properties, .. } in samples {
         structure.numbers().iter().for_each(|number| hasher.update(&number.to_le_bytes()));
+        hasher.update(&structure.cell().periodic().map(u8::from));
+        hasher.update(&bytes(&Condition::ALL.map(|condition| structure.condition(condition))));
         let vectors = structure.positions().iter().chain(structure.cell().vectors()).chain(forces.iter().flatten());
         hasher
             .update(&bytes(vectors.flatten().chain(energy).chain(stress.iter().flatten()).chain(properties.values())));
@@ -85,6 +88,8 @@ impl Run {
     fn identity(&self) -> Value {
         let (setup, mut identity) = (&self.setup, json!(self.setup.settings));
         FREE.iter().for_each(|key| _ = identity.pointer_mut(key).map(Value::take));
+        identity["optimiser"]["learning_rate"] = json!(setup.settings.learning_rate());
+        identity["--dtype"] = json!(setup.processor.precision.to_string());
         identity["the model"] = json!(setup.model.as_ref().map(|model| &model.sha256));
         identity["the data"] =
             json!([&setup.sets.train, &setup.sets.validation, &setup.sets.isolated].map(|set| digest(set)));

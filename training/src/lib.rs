@@ -37,7 +37,9 @@ pub enum Error {
     #[error("{0}")]
     Checkpoint(String),
     /// A loss or a gradient is no longer finite.
-    #[error("the training has diverged in epoch {0}; lower optimiser.learning_rate, or look for wrong labels")]
+    #[error(
+        "the training has diverged in epoch {0}; look for wrong labels, or --restart with a lower optimiser.learning_rate"
+    )]
     Diverged(usize),
     /// One of them has given no gradient.
     #[error("a device cannot go on: {0}")]

@@ -60,10 +60,19 @@ impl Objective {
             .collect()
     }
 
+    /// The first epoch, and those that have new weights.
+    pub(crate) fn changes(&self) -> impl Iterator<Item = usize> {
+        self.losses
+            .iter()
+            .flat_map(|loss| &loss.weight)
+            .flat_map(|weight| weight.changes())
+            .chain([1])
+            .map(|epoch| epoch.max(1))
+    }
+
     /// Whether each term has a weight in any epoch.
     pub(crate) fn is_weighted(&self) -> Vec<bool> {
-        let epochs = self.losses.iter().flat_map(|loss| &loss.weight).flat_map(|weight| weight.changes()).chain([1]);
-        let all: Vec<_> = epochs.map(|epoch| self.weights(epoch)).collect();
+        let all: Vec<_> = self.changes().map(|epoch| self.weights(epoch)).collect();
         (0..self.losses.len()).map(|term| all.iter().any(|weights| weights[term] > 0.0)).collect()
     }
 

@@ -61,6 +61,9 @@ pub(crate) struct State {
     pub best: Vec<f64>,
 }
 
+/// A learner with its sums, once it has had a batch.
+type Device = (Box<dyn Learner>, Vec<Vec<f64>>);
+
 /// A model in training.
 pub struct Run {
     pub(crate) setup: Setup,
@@ -70,8 +73,7 @@ pub struct Run {
     edges: Vec<usize>,
     /// An epoch, the order of its samples, and its batches.
     plan: (usize, Vec<usize>, Vec<Range<usize>>),
-    /// Each with its sums, once it has had a batch.
-    learners: Vec<(Box<dyn Learner>, Vec<Vec<f64>>)>,
+    learners: Vec<Device>,
     gradient: Vec<f64>,
 }
 
@@ -117,7 +119,10 @@ impl Run {
     /// Whether it has done its epochs, or has run out of patience.
     pub fn is_finished(&self) -> bool {
         let (settings, next) = (&self.setup.settings, self.history().len());
-        next > settings.epochs || settings.patience.is_some_and(|patience| next > self.best_epoch() + patience)
+        // Patience is not lost with a loss that is still to change.
+        let since =
+            self.objective.changes().filter(|&epoch| epoch <= settings.epochs).fold(self.best_epoch() + 1, usize::max);
+        next > settings.epochs || settings.patience.is_some_and(|patience| next >= since.saturating_add(patience))
     }
 
     /// Takes a batch, and validates if that ends an epoch. After an error the run is as it was before that.
@@ -164,7 +169,7 @@ impl Run {
         let factors = per(&objective.weights(epoch), &objective.counts(samples.iter().copied()));
         // For each sample, its share of the loss and the derivative by its energy.
         let found = vec![OnceLock::new(); samples.len()];
-        let work = |((learner, sums), part): (&mut (Box<dyn Learner>, Vec<Vec<f64>>), Range<usize>)| {
+        let work = |((learner, sums), part): (&mut Device, Range<usize>)| {
             if sums.is_empty() {
                 *sums = trainable.sums(program);
             }
@@ -207,7 +212,8 @@ impl Run {
             (progress.best_epoch, progress.best_terms) = (epoch, terms);
             best.iter_mut().zip(&*slots).for_each(|(best, slot)| *best = slot[AVERAGE]);
         }
-        let waiting_since = progress.best_epoch.max(progress.cuts.last().copied().unwrap_or(0));
+        let changes = self.objective.changes().filter(|&first| first <= epoch).map(|first| first - 1);
+        let waiting_since = changes.chain(progress.cuts.last().copied()).fold(progress.best_epoch, usize::max);
         progress.cuts.extend((epoch - waiting_since >= self.setup.settings.schedule.patience).then_some(epoch));
         let (steps, seconds) = (progress.steps, progress.seconds + start.elapsed().as_secs_f64());
         let train_loss = (epoch > 0).then(|| progress.loss / progress.batch as f64);
@@ -232,7 +238,7 @@ impl Run {
     /// The best so far. It has no hash until it has been written.
     pub fn model(&mut self) -> Model {
         let State { program, trainable, best, .. } = &mut self.state;
-        trainable.write(best, Arc::make_mut(program));
+        trainable.write(best, |&weight| weight, Arc::make_mut(program));
         let base = self.setup.model.as_ref();
         let origin =
             |base: &Model| base.trained_from.clone().or(base.converted_from.clone()).unwrap_or(base.sha256.clone());
@@ -257,8 +263,7 @@ impl Run {
 impl State {
     /// Gives the program the weights, or their averages.
     fn load(&mut self, which: usize) {
-        let values: Vec<f64> = self.slots.iter().map(|slot| slot[which]).collect();
-        self.trainable.write(&values, Arc::make_mut(&mut self.program));
+        self.trainable.write(&self.slots, |slot| slot[which], Arc::make_mut(&mut self.program));
     }
 }
 

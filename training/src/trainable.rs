@@ -101,10 +101,10 @@ impl Trainable {
             .collect()
     }
 
-    pub fn write(&self, mut vector: &[f64], program: &mut Program) {
+    pub fn write<T>(&self, mut vector: &[T], value: impl Fn(&T) -> f64, program: &mut Program) {
         for (parameter, run) in &self.0 {
             let part = vector.split_off(..run.len()).expect("it has every entry");
-            program.graph.parameters[*parameter].values.set(run.start, part.iter().copied());
+            program.graph.parameters[*parameter].values.set(run.start, part.iter().map(&value));
         }
     }
 }

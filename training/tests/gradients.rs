@@ -1,7 +1,7 @@
-//! The gradient of the whole loss, against finite differences of what the serving executor predicts.
+//! The gradient of the whole loss, against finite differences.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use mlipd_atoms::{Cell, Condition, NeighbourList, Outputs, Precision, Prediction, Structure, System};
 use mlipd_dynamics::Random;
@@ -67,31 +67,41 @@ fn check(name: &str, mut program: Program, normal: &mut dyn FnMut() -> f64) {
     let factors = Vec::from_iter(
         objective.weights(1).iter().zip(objective.counts(&samples)).map(|(weight, count)| weight / count),
     );
-    let loss = |program: Program| {
-        let program = Arc::new(program);
-        let [forces, others] = [Goal::Forces, Goal::Embeddings].map(|goal| {
-            let ([potential], _) = cpu::potentials(program.clone(), Precision::Float64, isa, goal);
-            potential.evaluate(&batch, 1).unwrap()
-        });
-        let found = forces.into_iter().zip(others).map(|(own, other)| Prediction { arrays: other.arrays, ..own });
-        let costs = samples.iter().zip(found).flat_map(|(sample, found)| objective.measure(sample, &found, &factors).0);
-        costs.zip(factors.iter().cycle()).map(|(cost, factor)| cost * factor).sum::<f64>()
+    let cost = |index: usize, found: &Prediction| {
+        let (costs, pull) = objective.measure(&samples[index], found, &factors);
+        (costs.iter().zip(&factors).map(|(cost, factor)| cost * factor).sum::<f64>(), pull)
     };
+    // The serving executor would build its tables anew for each displacement, so it only vouches for the first loss.
+    let loss = |program: &Program, sums: &mut [Vec<f64>]| {
+        let total = Mutex::new(0.0);
+        let ask = |index: usize, found: &Prediction| {
+            let (cost, pull) = cost(index, found);
+            *total.lock().unwrap() += cost;
+            pull
+        };
+        let mut learner = learning::cpu::learner(Precision::Float64, isa);
+        learner.add_gradient(&Arc::new(program.clone()), (&batch, &ask), sums).unwrap();
+        total.into_inner().unwrap()
+    };
+    let [forces, others] = [Goal::Forces, Goal::Embeddings].map(|goal| {
+        let ([potential], _) = cpu::potentials(Arc::new(program.clone()), Precision::Float64, isa, goal);
+        potential.evaluate(&batch, 1).unwrap()
+    });
+    let served = forces.into_iter().zip(others).map(|(own, other)| Prediction { arrays: other.arrays, ..own });
+    let served: f64 = served.enumerate().map(|(index, found)| cost(index, &found).0).sum();
 
     let mut sums = vec![Vec::new(); program.graph.parameters.len()];
     for weights in program.graph.weights() {
         sums[weights.parameter] = vec![0.0; program.graph.parameters[weights.parameter].values.iter().count()];
     }
-    let pull = |index: usize, found: &Prediction| objective.measure(&samples[index], found, &factors).1;
-    let mut learner = learning::cpu::learner(Precision::Float64, isa);
-    learner.add_gradient(&Arc::new(program.clone()), (&batch, &pull), &mut sums).unwrap();
-    let (size, mut moving) = (loss(program.clone()), 0);
+    let (size, mut moving) = (loss(&program, &mut sums), 0);
+    assert!((size - served).abs() < 1e-8 * served, "{name}: {size}, not {served}");
     for (index, gradient) in sums.iter().enumerate().filter(|(_, gradient)| !gradient.is_empty()) {
         let direction = Vec::from_iter(gradient.iter().map(|_| normal() / (gradient.len() as f64).sqrt()));
         let [after, before] = [1e-5, -1e-5].map(|step| {
             let (mut moved, old) = (program.clone(), program.graph.parameters[index].values.iter());
             moved.graph.parameters[index].values.set(0, old.zip(&direction).map(|(x, along)| x + step * along));
-            loss(moved)
+            loss(&moved, &mut vec![Vec::new(); sums.len()])
         });
         let (expected, found) =
             ((after - before) / 2e-5, gradient.iter().zip(&direction).map(|(a, b)| a * b).sum::<f64>());

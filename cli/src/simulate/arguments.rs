@@ -7,6 +7,7 @@ use anyhow::{Context, ensure};
 use mlipd_proto::v1::thermostat::Temperature;
 use mlipd_proto::v1::{self, relaxation, simulation::Task};
 
+use crate::options::positive;
 use crate::target;
 
 #[derive(clap::Args)]
@@ -123,10 +124,6 @@ enum Component {
     Yz,
     Xz,
     Xy,
-}
-
-fn positive(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|value: &f64| value.is_finite() && *value > 0.0).ok_or("give a number above 0")
 }
 
 fn kelvin(text: &str) -> Result<f64, &'static str> {

@@ -4,7 +4,7 @@ mod stability;
 
 use std::collections::{BTreeSet, HashMap};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use futures_util::{TryStreamExt, stream};
@@ -58,14 +58,13 @@ pub fn run(
     options::start_threads(target.compute.threads())?;
     let inputs = || data.iter().map(PathBuf::as_path);
     output.iter().try_for_each(|path| labelled::check_output(path, inputs()))?;
-    report.iter().try_for_each(|path| labelled::check_output(path, inputs().chain(output.as_deref())))?;
-    let is_page = |path: &Path| path.extension().is_some_and(|ending| ending == "html" || ending == "htm");
-    ensure!(report.as_deref().is_none_or(is_page), "the report is a page, so its name ends in .html");
+    report.iter().try_for_each(|path| labelled::check_named(path, &["html", "htm"], inputs()))?;
+    ensure!(report.is_none() || report != output, "the report and the frames need a file each");
     let (draft, mut terminal, mut reading) =
         (output.as_deref().map(Draft::create).transpose()?, Terminal::default(), labels.reading());
     let keys = property.iter().map(|text| text.split_once('=').unwrap_or((text, text)));
     reading.properties = keys.map(|(name, key)| (name.to_owned(), key.to_owned())).collect();
-    let mut samples = labelled::read(&data, &reading, &mut terminal)?;
+    let [mut samples] = labelled::read([&data], &reading, &mut terminal)?;
     let isolated = samples.iter().filter(|sample| sample.is_isolated).count();
     if (1..samples.len()).contains(&isolated) {
         terminal.say(&format!("{isolated} frames of isolated atoms are left out, as in training"));

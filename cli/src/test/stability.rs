@@ -6,15 +6,15 @@ use std::fmt;
 use anyhow::{Context, bail, ensure};
 use futures_util::TryStreamExt;
 use indicatif::ProgressBar;
-use mlipd_atoms::vector::norm;
-use mlipd_atoms::{NeighbourList, Structure, element};
+use mlipd_atoms::{Structure, element};
 use mlipd_proto::v1::simulate_response::Event;
 use mlipd_proto::v1::simulation::Task;
 use mlipd_proto::v1::thermostat::Temperature;
 use mlipd_proto::v1::{self, SimulateResponse};
-use mlipd_training::data::Sample;
+use mlipd_training::data::{Sample, nearest, spread};
 use serde::Serialize;
 
+use crate::options::positive;
 use crate::target::Target;
 
 const RUNS: usize = 4;
@@ -45,13 +45,6 @@ pub struct Options {
     md_temperature: f64,
 }
 
-fn positive(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|&number| number > 0.0 && number <= 1e6)
-        .ok_or("give a number above 0, and up to a million")
-}
-
 /// How one has ended.
 #[derive(Serialize)]
 pub struct Run {
@@ -71,24 +64,13 @@ impl fmt::Display for Run {
     }
 }
 
-/// Each atom's atomic number, with the distance to its nearest neighbour.
-fn nearest(structure: &Structure) -> anyhow::Result<Vec<(u32, f64)>> {
-    let list = NeighbourList::new(structure, SIGHT, usize::MAX)?;
-    let distance = |atom: usize| list.of(atom).iter().map(|other| norm(other.vector)).fold(SIGHT, f64::min);
-    Ok(structure.numbers().iter().copied().zip((0..).map(distance)).collect())
-}
-
-fn spread(samples: &[Sample], most: usize) -> impl Iterator<Item = &Sample> {
-    samples.iter().step_by(samples.len().div_ceil(most))
-}
-
 /// By element, the least and the greatest distance to a nearest neighbour.
 struct Distances(BTreeMap<u32, [f64; 2]>);
 
 impl Distances {
     fn check(&self, first: &Structure, frame: v1::Frame) -> anyhow::Result<()> {
         let structure = first.moved_to(mlipd_proto::triples("positions", &frame.positions)?)?;
-        for (atom, (number, distance)) in nearest(&structure)?.into_iter().enumerate() {
+        for (atom, (number, distance)) in nearest(&structure, SIGHT)?.into_iter().enumerate() {
             let [least, most] = self.0[&number];
             ensure!(
                 (LEEWAY[0] * least..=LEEWAY[1] * most).contains(&distance),
@@ -106,11 +88,12 @@ impl Options {
         let Some(ps) = self.md_ps else { return Ok(Vec::new()) };
         let (starts, mut distances) = (Vec::from_iter(spread(samples, RUNS)), Distances(BTreeMap::new()));
         for sample in spread(samples, FRAMES).chain(starts.iter().copied()) {
-            for (number, distance) in nearest(&sample.structure).with_context(|| sample.to_string())? {
+            for (number, distance) in nearest(&sample.structure, SIGHT).with_context(|| sample.to_string())? {
                 let [least, most] = distances.0.entry(number).or_insert([distance; 2]);
                 (*least, *most) = (least.min(distance), most.max(distance));
             }
         }
+        ensure!(distances.0.values().any(|[least, _]| *least < SIGHT), "MD of lone atoms would test nothing");
         let steps = (1e3 * ps / TIMESTEP_FS).ceil() as u64;
         let thermostat = v1::Thermostat {
             temperature: Some(Temperature::Constant(self.md_temperature)),
@@ -127,7 +110,8 @@ impl Options {
         let mut news =
             target.without_outputs().simulate(starts.iter().map(simulation).collect(), std::future::pending());
         let run = |sample: &&Sample| Run { start: sample.to_string(), stable: false, ps: 0.0, problem: None };
-        let (mut runs, bar) = (Vec::from_iter(starts.iter().map(run)), ProgressBar::new(starts.len() as u64 * steps));
+        let (mut runs, bar) =
+            (Vec::from_iter(starts.iter().map(run)), ProgressBar::new(steps.saturating_mul(starts.len() as u64)));
         while runs.iter().any(|run| !run.stable && run.problem.is_none()) {
             let SimulateResponse { id, event } = news.try_next().await?.context("the server ended the stream")?;
             let Some(run) = runs.get_mut(id as usize).filter(|run| run.problem.is_none()) else { continue };

@@ -8,6 +8,7 @@ use mlipd_atoms::Precision;
 use mlipd_engine::cpu::InstructionSet;
 use mlipd_engine::gpu;
 use mlipd_engine::learning::{Learner, cpu};
+use mlipd_files::Format;
 use mlipd_server::{Choice, Devices};
 use mlipd_training::settings::{Document, Settings};
 use mlipd_training::{Console, Processor};
@@ -67,11 +68,19 @@ impl Arguments {
             bail!("{second:?} is neither the configuration file nor KEY=VALUE; each file of data needs its own --data");
         }
         let read = |path: &Path| {
+            let name = path.display();
+            ensure!(
+                Format::named(path).is_none(),
+                "{name} is no configuration; each file of data needs its own --data"
+            );
             let text = mlipd_files::read_text(path).map_err(anyhow::Error::from);
             let document = text.and_then(|text| Ok(Document::new(&text, path.parent().unwrap_or(path))?));
-            document.with_context(|| format!("cannot read the configuration {}", path.display()))
+            document.with_context(|| format!("cannot read the configuration {name}"))
         };
         let mut document = self.configuration().map(read).transpose()?.unwrap_or_default();
+        if self.model.is_some() {
+            document.set("architecture", ());
+        }
         let (reading, data) = (self.labels.clone().reading(), Some(&self.data).filter(|paths| !paths.is_empty()));
         let paths = serde_json::to_value((&self.output, data)).context("a path is not UTF-8")?;
         let own = json!({ "model": self.model, "head": self.head, "output": paths[0], "data.train": paths[1] });

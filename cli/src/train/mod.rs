@@ -5,6 +5,7 @@ mod files;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use anyhow::{Context, bail};
@@ -34,8 +35,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
 
     let (processor, reading) = (arguments.processor()?, settings.reading());
     let references = table.map(read_references).transpose()?.unwrap_or_default();
-    let mut read = |set: usize| labelled::read(paths[set], &reading, &mut terminal);
-    let sets = Sets::new([read(0)?, read(1)?, read(2)?], &settings, &mut terminal)?;
+    let sets = Sets::new(labelled::read(paths.map(Vec::as_slice), &reading, &mut terminal)?, &settings, &mut terminal)?;
     let model =
         source.map(|source| source.load().with_context(|| format!("cannot load the model {source}"))).transpose()?;
     let learners = arguments.learners(processor, &mut terminal)?;
@@ -54,16 +54,20 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     let sets = run.comparisons()?;
     files.write_report(&run, &sets, &terminal.notes)?;
-    terminal.say(&format!("wrote {} from epoch {}, and {}", files.model.display(), run.best_epoch(), files.report.display()));
+    terminal.say(&format!(
+        "wrote {} from epoch {}, and {}",
+        files.model.display(),
+        run.best_epoch(),
+        files.report.display()
+    ));
     Ok(table::write(&mut io::stdout().lock(), report::errors(&sets).into_iter())?)
 }
 
 fn read_references(path: &Path) -> anyhow::Result<references::Table> {
     let text = mlipd_files::read_text(path).map_err(|error| error.to_string());
     let table = text.and_then(|text| references::parse(&text)).map_err(anyhow::Error::msg);
-    table.with_context(|| {
-        format!("references.source is not auto, keep, fit or isolated, and {} is no file of them", path.display())
-    })
+    let hint = if path.exists() { "" } else { " (references.source is auto, keep, fit, isolated or a file)" };
+    table.with_context(|| format!("cannot read the reference energies {}{hint}", path.display()))
 }
 
 fn summary(Record { epoch, validation_loss, validation, .. }: &Record) -> String {
@@ -80,7 +84,7 @@ fn train(run: &mut Run, files: &mut Files) -> anyhow::Result<()> {
     let bar = ProgressBar::new(ticks(settings.epochs as f64)).with_style(style).with_position(ticks(run.epochs()));
     let (mut saved, mut outcome) = (Instant::now(), Ok(()));
     bar.reset_eta();
-    while !run.is_finished() && !signal.is_finished() && outcome.is_ok() {
+    while !run.is_finished() && !signal.load(Relaxed) && outcome.is_ok() {
         outcome = run.step().map_err(anyhow::Error::from).and_then(|record| {
             let Some(record) = record else { return Ok(()) };
             if bar.is_hidden() {
@@ -98,9 +102,12 @@ fn train(run: &mut Run, files: &mut Files) -> anyhow::Result<()> {
     }
     bar.finish_and_clear();
     files.save(run)?;
+    if run.best_epoch() == 0 && !run.is_finished() {
+        labelled::tell(&format!("no epoch has improved the model yet, so {} is not this run's", files.model.display()));
+    }
     outcome?;
     if !run.is_finished() {
-        bail!("interrupted; the same command goes on from {}", files.checkpoint.display());
+        bail!("interrupted; the same command goes on from {}, if it has no --restart", files.checkpoint.display());
     }
     Ok(())
 }

@@ -83,7 +83,9 @@ impl Builder<'_> {
     /// Paths that repeat another stay, as in mace-torch, since they set how fast each product is learnt.
     fn contraction(&mut self, layer: usize, inputs: &[Feature], degree: usize, orders: &[Vec<Path>]) -> Feature {
         let order = |(index, paths): (usize, &Vec<Path>)| {
-            let paths = paths.iter().filter(|path| (path.components.len() / 2, path.even) == (degree, degree % 2 == 0));
+            let paths = paths
+                .iter()
+                .filter(|path| (path.components.len() / 2, path.even) == (degree, degree.is_multiple_of(2)));
             let mut terms = Vec::new();
             for (row, path) in paths.clone().enumerate() {
                 for (component, monomials) in path.components.iter().enumerate() {

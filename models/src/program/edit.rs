@@ -1,7 +1,8 @@
 //! The changes that make a program ready to be trained.
 
 use super::{
-    Activation, Feature, Kind, Normaliser, Operation, Parameter, Program, Property, Reduction, Term, Values, Weights,
+    Activation, Feature, Graph, Kind, Node, Normaliser, Operation, Parameter, Program, Property, Reduction, Term,
+    Values, Weights,
 };
 use crate::fresh::{SILU, random_parameter};
 
@@ -71,6 +72,24 @@ impl Program {
         Weights::matrix(index, 1, 1).by_element(1)
     }
 
+    /// Takes out a property. Its operations and parameters keep their numbers, as ones and as nothing.
+    pub fn remove_property(&mut self, name: &str) {
+        let (Graph { nodes, parameters, .. }, prefix) = (&mut self.graph, format!("{PROPERTIES}{name}."));
+        let mut gone = Vec::new();
+        for node in nodes {
+            let is_own =
+                node.operation.weights().iter().any(|weights| parameters[weights.parameter].name.starts_with(&prefix));
+            gone.push(is_own || node.operation.inputs().iter().any(|input| gone[input.0]));
+            if gone[gone.len() - 1] {
+                *node = Node { degree: 0, channels: 1, operation: Operation::One };
+            }
+        }
+        for parameter in parameters.iter_mut().filter(|parameter| parameter.name.starts_with(&prefix)) {
+            *parameter = Parameter { name: "unused".to_owned(), shape: vec![0], values: Values::Float32(Vec::new()) };
+        }
+        self.properties.retain(|property| property.name != name);
+    }
+
     /// Adds a property that one hidden layer reads off the invariants among the embeddings. It starts at zero.
     pub fn add_property(
         &mut self,
@@ -83,7 +102,7 @@ impl Program {
         let invariants: Vec<Feature> = invariants.map(|&(feature, _)| feature).collect();
         let fan_in: usize = invariants.iter().map(|&feature| graph[feature].channels).sum();
         let one = graph.push(0, 1, Operation::One);
-        let mut layer = |graph: &mut super::Graph, part: &str, inputs: &[Feature], columns: usize, deviation: f64| {
+        let mut layer = |graph: &mut Graph, part: &str, inputs: &[Feature], columns: usize, deviation: f64| {
             let terms = inputs.iter().chain([&one]).enumerate().map(|(index, &input)| {
                 let (name, rows) = (format!("{PROPERTIES}{name}.{part}.{index}"), graph[input].channels);
                 let parameter = random_parameter(name, &[rows, columns], deviation, normal);

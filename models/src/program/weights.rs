@@ -159,7 +159,19 @@ impl Weights {
 
     pub(super) fn read(&self, values: &Values, kind: Kind) -> Vec<f64> {
         let mut matrix = Vec::with_capacity(self.rows * self.columns);
-        self.entries(kind).for_each(|index| matrix.push(self.scale * values.get(index)));
+        if self.strides.column != 1 {
+            matrix.extend(self.entries(kind).map(|index| self.scale * values.get(index)));
+            return matrix;
+        }
+        // Training reads every matrix at each step, and whole rows vectorise.
+        for start in (0..self.rows).map(|row| self.start(kind) + row * self.strides.row) {
+            match values {
+                Values::Float32(all) => {
+                    matrix.extend(all[start..][..self.columns].iter().map(|&x| self.scale * f64::from(x)))
+                }
+                Values::Float64(all) => matrix.extend(all[start..][..self.columns].iter().map(|x| self.scale * x)),
+            }
+        }
         matrix
     }
 }

@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 /// Words that make a name another quantity's, an old value's or a prediction's.
-const OTHERS: &str = "atom atomic binding cohesive corrected cut cutoff error fermi formation gap init initial interaction \
-                      kinetic kin max mean min mlipd nuclear old pred predicted relative relaxed spread std tol unit \
-                      units var weight weights";
+const OTHERS: &str = "activation adsorption atom atomic atomisation atomization binding cohesive corrected cut cutoff d3 \
+                      d4 dispersion error excitation fermi formation gap homo init initial interaction kin kinetic lumo \
+                      max mean min mlipd nuclear old pred predicted relative relaxed spread std strain tol unit units \
+                      var vdw weight weights xc zpe";
 
 /// The names that the user has given.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -77,6 +78,17 @@ impl Keys {
 }
 
 impl Role {
+    /// The key under which MACE's files weigh such a label of one frame.
+    pub fn weight_key(self) -> Option<&'static str> {
+        match self {
+            Self::Energy | Self::FreeEnergy => Some("config_energy_weight"),
+            Self::Forces => Some("config_forces_weight"),
+            Self::Stress => Some("config_stress_weight"),
+            Self::Virial => Some("config_virials_weight"),
+            Self::Property => None,
+        }
+    }
+
     pub fn quantity(self) -> &'static str {
         match self {
             Self::Energy | Self::FreeEnergy => "energy",

@@ -10,8 +10,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use mlipd_atoms::Structure;
-use mlipd_atoms::vector::Vector;
+use mlipd_atoms::vector::{Vector, norm};
+use mlipd_atoms::{NeighbourError, NeighbourList, Structure};
 
 pub use self::keys::Keys;
 pub use self::reader::{Reader, Reading};
@@ -56,6 +56,18 @@ impl fmt::Display for Sample {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: frame {}", self.origin.name, self.frame)
     }
+}
+
+/// Each atom's atomic number, with the distance to its nearest neighbour, or `sight` if that is further.
+pub fn nearest(structure: &Structure, sight: f64) -> Result<Vec<(u32, f64)>, NeighbourError> {
+    let list = NeighbourList::new(structure, sight, usize::MAX)?;
+    let distance = |atom: usize| list.of(atom).iter().map(|other| norm(other.vector)).fold(sight, f64::min);
+    Ok(structure.numbers().iter().copied().zip((0..).map(distance)).collect())
+}
+
+/// Up to so many, at even steps.
+pub fn spread<T>(items: &[T], most: usize) -> impl Iterator<Item = &T> {
+    items.iter().step_by(items.len().div_ceil(most).max(1))
 }
 
 pub(crate) fn median(mut values: Vec<f64>) -> Option<f64> {

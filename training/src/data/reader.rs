@@ -25,6 +25,21 @@ pub struct Reading {
     pub properties: BTreeMap<String, String>,
 }
 
+impl Reading {
+    /// Whether each key that the user has named has given a label in some file.
+    pub fn check_found<'a>(&self, samples: impl Iterator<Item = &'a Sample> + Clone) -> Result<()> {
+        let has = |sample: &Sample, role: Role| match role {
+            Role::Forces => sample.forces.is_some(),
+            Role::Stress | Role::Virial => sample.stress.is_some(),
+            _ => sample.energy.is_some(),
+        };
+        match self.keys.given().find(|&(role, _)| !samples.clone().any(|sample| has(sample, role))) {
+            Some((role, key)) => Err(Error::Data(format!("no frame has its {} under {key:?}", role.quantity()))),
+            None => Ok(()),
+        }
+    }
+}
+
 type Key = (Role, String);
 
 /// Takes frames one by one, and keeps only their numbers.
@@ -39,13 +54,14 @@ pub struct Reader<'a> {
     labels: BTreeMap<Key, BTreeMap<usize, Vec<f64>>>,
     names: BTreeSet<String>,
     heads: BTreeSet<String>,
+    has_weights: bool,
 }
 
 impl<'a> Reader<'a> {
     /// `name` is the file's.
     pub fn new(name: String, reading: &'a Reading) -> Self {
         let (frames, labels, names, heads) = Default::default();
-        Self { name, reading, units: reading.units.clone(), frames, labels, names, heads }
+        Self { name, reading, units: reading.units.clone(), frames, labels, names, heads, has_weights: false }
     }
 
     fn error(&self, problem: impl std::fmt::Display) -> Error {
@@ -59,7 +75,10 @@ impl<'a> Reader<'a> {
             let is_property = self.reading.properties.values().any(|key| key == name);
             for role in self.reading.keys.role(name).into_iter().chain(is_property.then_some(Role::Property)) {
                 let numbers = if role == Role::Forces { frame.numbers(name) } else { frame.key_numbers(name) };
-                if let Some(numbers) = numbers {
+                let weights = role.weight_key().into_iter().chain(["config_weight"]);
+                let weight: f64 = weights.filter_map(|key| frame.number(key)).product();
+                self.has_weights |= weight != 0.0 && weight != 1.0;
+                if let Some(numbers) = numbers.filter(|_| weight != 0.0) {
                     self.labels.entry((role, name.to_owned())).or_default().insert(index, numbers);
                 }
             }
@@ -78,7 +97,9 @@ impl<'a> Reader<'a> {
         });
         let structure = structure.map_err(|error| self.error(format!("frame {index}: {error}")))?;
         let is_marked = frame.info("config_type").is_some_and(|kind| kind.to_lowercase().starts_with("isolated"));
-        let is_isolated = structure.atoms() == 1 && (is_marked || structure.cell().periodic() == [false; 3]);
+        let is_neutral = structure.condition(Condition::Charge) == 0.0;
+        let is_isolated =
+            structure.atoms() == 1 && is_neutral && (is_marked || structure.cell().periodic() == [false; 3]);
         let (origin, energy, forces, stress, properties) = Default::default();
         let charges = frame.numbers("initial_charges").unwrap_or_default();
         self.frames.push(Sample {
@@ -143,8 +164,11 @@ impl<'a> Reader<'a> {
         {
             // Files of isolated atoms seldom have more than energies.
             if role == Role::Energy || !frames.iter().all(|sample| sample.is_isolated) {
-                return Err(self.error(format!("no frame has its {} under {key:?} ({})", role.quantity(), has())));
+                console.warn(&format!("{}: no frame has its {} under {key:?} ({})", self.name, role.quantity(), has()));
             }
+        }
+        if self.has_weights {
+            console.warn(&format!("{}: its frames have weights, of which only a 0 has any effect", self.name));
         }
         if self.heads.len() > 1 {
             console.warn(&format!(
@@ -173,12 +197,16 @@ impl<'a> Reader<'a> {
             .collect::<Vec<_>>()
         };
         // Settings of the calculation have such names too, as `calculate_stress=T` has.
-        let preferences: [&dyn Fn(&Key) -> bool; 2] = [&|key| !values(key).is_empty(), &|key| key.0 == Role::Energy];
-        for is_preferred in preferences {
-            if keys.len() > 1 && keys.iter().any(|key| is_preferred(key)) {
-                keys.retain(|key| is_preferred(key));
-            }
+        if keys.len() > 1 && keys.iter().any(|key| !values(key).is_empty()) {
+            keys.retain(|key| !values(key).is_empty());
         }
+        let all: Vec<String> = keys.iter().map(|(_, name)| name.to_lowercase()).collect();
+        let gives_way = |name: &str| {
+            all.iter().any(|other| other == "energy" || *other == name.to_lowercase().replace("free_", ""))
+        };
+        keys.retain(|(role, name)| {
+            *role != Role::FreeEnergy || !name.to_lowercase().contains("free_") || !gives_way(name)
+        });
         let same = |a: &[(usize, f64)], b: &[(usize, f64)]| {
             a.len() == b.len()
                 && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && (a.1 - b.1).abs() <= SAME * (1.0 + a.1.abs()))
@@ -192,7 +220,7 @@ impl<'a> Reader<'a> {
             None => {
                 let other = if keys.iter().any(|(role, _)| *role == Role::Virial) { " or --virial-key" } else { "" };
                 Err(self.error(format!(
-                    "the {quantity} may be any of {names:?}, which differ; choose with --{quantity}-key{other}"
+                    "the {quantity} may be any of {names:?}, which differ or are on other frames; choose with --{quantity}-key{other}"
                 )))
             }
         }

@@ -1,6 +1,7 @@
 //! What is trained on, and what is held back.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 
 use super::Sample;
 use crate::settings::Settings;
@@ -56,6 +57,26 @@ impl Sets {
         console.say(&format!(
             "frames: {train} to train on, {validation} to validate, {test} to test, {isolated} of isolated atoms"
         ));
+        let key = |sample: &Sample| {
+            Vec::from_iter(
+                sample
+                    .structure
+                    .positions()
+                    .iter()
+                    .chain(sample.structure.cell().vectors())
+                    .flatten()
+                    .map(|x| x.to_bits())
+                    .chain(sample.structure.numbers().iter().map(|&number| number.into())),
+            )
+        };
+        let hasher = RandomState::new();
+        let trained: BTreeSet<u64> = sets.train.iter().map(|sample| hasher.hash_one(key(sample))).collect();
+        let held_back = sets.validation.iter().chain(&sets.test);
+        if let repeated @ 1.. = held_back.filter(|sample| trained.contains(&hasher.hash_one(key(sample)))).count() {
+            console.warn(&format!(
+                "{repeated} frames to validate or test on are also trained on, so their errors flatter the model"
+            ));
+        }
         if validation == 0 {
             console.warn(
                 "there is no frame to validate on, so the training set stands in, and its errors flatter the model",

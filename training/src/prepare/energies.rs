@@ -15,6 +15,9 @@ use crate::{Console, Error, Result};
 /// A frame is reported if its energy per atom is this many median deviations, and so many eV, from the others'.
 const OUTLIER: (f64, f64) = (50.0, 2.0);
 
+/// In eV an atom. Nothing is bound half so strongly.
+const BINDING: f64 = 20.0;
+
 fn constants(program: &Program, part: fn(Rescaling) -> f64) -> Vec<f64> {
     (0..program.elements.len()).map(|element| part(program.rescaling(Kind { head: 0, element }))).collect()
 }
@@ -24,14 +27,16 @@ impl Setup {
         let (settings, elements) = (&self.settings.references, data::elements(&self.sets.train));
         let old: Table = program.elements.iter().copied().zip(constants(program, |all| all.reference)).collect();
         let mut residuals = self.residuals(program)?;
+        let trained = self.sets.train.iter().filter(|sample| sample.energy.is_some()).count();
         let given = self.given(&elements, console)?;
         let changes: Table = match &given {
             Some(given) => {
                 given.iter().filter_map(|(number, value)| Some((*number, value - old.get(number)?))).collect()
             }
-            None if settings.source == ReferenceSource::Keep || residuals.is_empty() => Table::new(),
+            None if settings.source == ReferenceSource::Keep || trained == 0 => Table::new(),
             None => {
-                let rows: Vec<_> = residuals.iter().map(|(sample, left)| (sample.structure.numbers(), *left)).collect();
+                let rows: Vec<_> =
+                    residuals[..trained].iter().map(|(sample, left)| (sample.structure.numbers(), *left)).collect();
                 references::fit(&rows, settings.ridge).told(console)
             }
         };
@@ -42,13 +47,19 @@ impl Setup {
         }
         warn_of_outliers(&residuals, console);
 
-        let (mean, deviation) = spread(&Vec::from_iter(residuals.iter().map(|(_, left)| *left)));
+        let (mean, deviation) = spread(&Vec::from_iter(residuals[..trained].iter().map(|(_, left)| *left)));
+        if mean.abs() > BINDING {
+            console.warn(&format!("the reference energies leave {mean:.0} eV an atom, so they are of another level of theory or in another unit"));
+        }
         let scaling = self.settings.architecture.as_ref().map(|architecture| architecture.normaliser);
         // A model that gives a lone atom exactly its reference energy should go on doing so.
         let is_needed = scaling == Some(Scaling::MeanStd) || (given.is_some() && self.moves_lone_atoms(program)?);
         if settings.shift.unwrap_or(is_needed) {
             console.say(&format!("shift: {mean:.4} eV an atom"));
-            program.set_shifts(constants(program, |all| all.shift).iter().map(|shift| shift + mean).collect());
+            let shifts = program.elements.iter().zip(constants(program, |all| all.shift));
+            program.set_shifts(
+                shifts.map(|(number, shift)| shift + if elements.contains(number) { mean } else { 0.0 }).collect(),
+            );
         }
         let forces = self.sets.train.iter().flat_map(|sample| sample.forces.iter().flatten().flatten().copied());
         let scale = match scaling {
@@ -61,9 +72,9 @@ impl Setup {
         Ok(())
     }
 
-    /// What each labelled energy has over the model's. A new model counts as giving nothing.
+    /// What each labelled energy has over the model's, the training set's first. A new model counts as giving nothing.
     fn residuals(&self, program: &Program) -> Result<Vec<(&Sample, f64)>> {
-        let mut all: Vec<_> = self.sets.train.iter().filter_map(|sample| Some((sample, sample.energy?))).collect();
+        let mut all: Vec<_> = self.sets.evaluated().filter_map(|sample| Some((sample, sample.energy?))).collect();
         if self.model.is_some() {
             let mut found = Vec::new();
             let samples = all.iter().map(|(sample, _)| *sample);
@@ -82,6 +93,7 @@ impl Setup {
         let source = &self.settings.references.source;
         let (table, name) = match source {
             ReferenceSource::Keep | ReferenceSource::Fit => return Ok(None),
+            ReferenceSource::Auto if self.settings.references.ridge > 0.0 => return Ok(None),
             ReferenceSource::File(path) => (self.references.clone(), path.display().to_string()),
             ReferenceSource::Auto | ReferenceSource::Isolated => {
                 (references::isolated(&self.sets.isolated)?, "the isolated atoms".to_owned())

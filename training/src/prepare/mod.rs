@@ -5,7 +5,7 @@ mod properties;
 
 use std::sync::Arc;
 
-use mlipd_atoms::{Precision, element};
+use mlipd_atoms::{Condition, Precision, element};
 use mlipd_models::fresh::{self, Family, Shape};
 use mlipd_models::program::Values;
 use mlipd_models::source::Source;
@@ -96,13 +96,9 @@ impl Setup {
             ));
         }
         program.bind_head(head);
-        for property in
-            program.properties.extract_if(.., |property| !self.settings.properties.contains_key(&property.name))
-        {
-            console.say(&format!(
-                "the property {} is left out, since its features change and it is not trained",
-                property.name
-            ));
+        for name in card.properties.iter().filter(|name| !self.settings.properties.contains_key(*name)) {
+            console.warn(&format!("the property {name} is left out, since the settings do not name it"));
+            program.remove_property(name);
         }
         Ok(program)
     }
@@ -153,6 +149,14 @@ impl Setup {
 
     /// Weights and labels should meet, in training and in validation.
     fn check_labels(&self, program: &Program, console: &mut dyn Console) -> Result<()> {
+        for condition in
+            Condition::ALL.into_iter().filter(|&own| program.conditions().iter().all(|(read, _)| *read != own))
+        {
+            let mut values = self.sets.evaluated().map(|sample| sample.structure.condition(condition));
+            if values.next().is_some_and(|first| values.any(|other| other != first)) {
+                console.warn(&format!("the frames differ in their {condition}, which the model does not read"));
+            }
+        }
         let objective = Objective::new(&self.settings, program);
         let (weighted, counts) = (objective.is_weighted(), objective.counts(&self.sets.train));
         for ((name, is_weighted), count) in objective.names().zip(&weighted).zip(&counts) {
@@ -160,7 +164,7 @@ impl Setup {
                 (true, false) => console
                     .warn(&format!("the loss has a weight for the {name}, but no frame to train on has that label")),
                 (false, true) => {
-                    console.say(&format!("the {name} has a weight of 0, so it is measured and not learnt"))
+                    console.say(&format!("the weight of the {name} is 0, so that label is measured and not learnt"))
                 }
                 _ => {}
             }

@@ -55,8 +55,8 @@ pub(super) fn curves(all: &[(&str, Vec<(f64, f64)>)]) -> String {
     let points: Vec<_> = all.iter().flat_map(|(_, curve)| shown(curve)).collect();
     let last = points.iter().map(|(epoch, _)| *epoch).fold(1.0, f64::max);
     let Range { start, end } = bounds(points.iter().map(|(_, value)| value.log10())).unwrap_or(0.0..1.0);
-    // Whole decades, so that there are always two labels.
-    let range = 10f64.powf((start - 0.02).floor())..10f64.powf((end + 0.02).ceil());
+    // Just over whole decades, so that there are always two labels.
+    let range = 10f64.powf(start.floor() - 0.03)..10f64.powf(end.floor() + 1.03);
     svg(|area| {
         let mut chart = ChartBuilder::on(area);
         let mut chart = chart

@@ -70,6 +70,10 @@ impl Settings {
             data.keys.stress.is_none() || data.keys.virial.is_none(),
             "give data.keys.stress or data.keys.virial, not both",
         )?;
+        require(
+            data.validation_fraction.unwrap_or(0.0) + data.test_fraction.unwrap_or(0.0) < 1.0,
+            "data.validation_fraction and data.test_fraction leave nothing to train on",
+        )?;
         within("data.limit", data.limit, 1..)?;
         within("references.ridge", references.ridge, 0.0..)?;
         let own = [("energy", &loss.energy), ("forces", &loss.forces), ("stress", &loss.stress)];

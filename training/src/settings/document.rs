@@ -10,6 +10,19 @@ use crate::{Error, Result};
 
 const PATHS: [&str; 4] = ["/output", "/data/train", "/data/validation", "/data/test"];
 
+const CHOICES: [&str; 4] = ["kind", "reduction", "normaliser", "normalisers"];
+
+/// What the parsers say, in a user's words.
+const PLAINER: [(&str, &str); 7] = [
+    ("unknown field", "there is no key"),
+    ("struct Data", "keys under it, such as train"),
+    ("struct Losses", "keys under it, such as forces"),
+    ("struct Loss", "keys under it, such as weight"),
+    ("struct ", "keys under it, those of "),
+    ("usize", "a whole number"),
+    ("f64", "a number"),
+];
+
 /// Settings that have not been checked.
 #[derive(Debug, Default)]
 pub struct Document(Value);
@@ -17,8 +30,15 @@ pub struct Document(Value);
 /// Nitrogen and yttrium are not truth values.
 fn parse(text: &str) -> Result<Value, String> {
     let options = serde_saphyr::options! { strict_booleans: true, with_snippet: false };
-    serde_saphyr::from_str_with_options(text, options)
-        .map_err(|error| format!("{:.300}", error.to_string().escape_debug().to_string()))
+    serde_saphyr::from_str_with_options(text, options).map_err(|error| {
+        format!(
+            "{:.300}",
+            error
+                .to_string()
+                .replace(char::is_control, " ")
+                .replace(", set DuplicateKeyPolicy in Options if acceptable", "")
+        )
+    })
 }
 
 /// Has the paths in a value start from a folder.
@@ -30,6 +50,18 @@ fn resolve(value: &mut Value, folder: &Path) {
     }
 }
 
+/// `MACE` and `Huber` are the same choices as `mace` and `huber`.
+fn lower_choices(value: &mut Value, is_choice: bool) {
+    match value {
+        Value::String(text) if is_choice => *text = text.to_lowercase(),
+        Value::Array(items) => items.iter_mut().for_each(|item| lower_choices(item, is_choice)),
+        Value::Object(entries) => {
+            entries.iter_mut().for_each(|(key, value)| lower_choices(value, CHOICES.contains(&&**key)))
+        }
+        _ => {}
+    }
+}
+
 impl Document {
     /// Relative paths in it start from `folder`.
     pub fn new(yaml: &str, folder: &Path) -> Result<Self> {
@@ -37,12 +69,11 @@ impl Document {
         if !root.is_object() && !root.is_null() {
             return Err(Error::Settings("it is not YAML with keys, such as `epochs: 100`".to_owned()));
         }
-        let is_path: [(&str, &dyn Fn(&str) -> bool); 2] = [
-            ("/model", &|text| Source::new(text).path().is_some()),
-            ("/references/source", &|text| matches!(text.to_owned().into(), ReferenceSource::File(_))),
-        ];
-        let others =
-            is_path.map(|(key, is_path)| root.pointer(key).and_then(Value::as_str).is_some_and(is_path).then_some(key));
+        let text = |key: &str| root.pointer(key).and_then(Value::as_str);
+        let model = text("/model").filter(|&text| Source::new(text).path().is_some()).map(|_| "/model");
+        let table =
+            text("/references/source").filter(|&text| matches!(text.to_owned().into(), ReferenceSource::File(_)));
+        let others = [model, table.map(|_| "/references/source")];
         for key in PATHS.into_iter().chain(others.into_iter().flatten()) {
             root.pointer_mut(key).into_iter().for_each(|value| resolve(value, folder));
         }
@@ -70,6 +101,7 @@ impl Document {
 
     /// What it says, if that makes sense.
     pub fn settings(mut self) -> Result<Settings> {
+        lower_choices(&mut self.0, false);
         // A name with nothing after it takes the defaults.
         let properties = self.0.get_mut("properties").and_then(Value::as_object_mut);
         properties
@@ -80,7 +112,8 @@ impl Document {
         let root = if self.0.is_null() { Map::new().into() } else { self.0 };
         let settings: Settings = serde_path_to_error::deserialize(root).map_err(|error| {
             let text: String = error.to_string().chars().take(600).collect();
-            Error::Settings(text.replace(char::is_control, " ").replace("unknown field", "there is no key"))
+            let text = text.replace(char::is_control, " ");
+            Error::Settings(PLAINER.iter().fold(text, |text, (old, new)| text.replace(old, new)))
         })?;
         settings.check().map_err(Error::Settings).map(|()| settings)
     }

@@ -29,7 +29,9 @@ impl TryFrom<Value> for Weight {
             value.as_f64().map(|weight| [(1, weight)].into()).or(from_value(value).ok());
         let steps =
             steps.filter(|steps| steps.range(..=1).next().is_some() && steps.values().all(|&weight| weight >= 0.0));
-        steps.map(Self).ok_or("give a number of 0 or more, or one from each of some epochs on, such as {1: 1, 100: 25}")
+        steps.map(Self).ok_or(
+            "give a number of 0 or more, or one from epoch 1 and from each later change on, such as {1: 1, 100: 25}",
+        )
     }
 }
 
@@ -63,7 +65,7 @@ pub enum ReferenceSource {
 
 impl From<String> for ReferenceSource {
     fn from(text: String) -> Self {
-        match &*text {
+        match &*text.to_lowercase() {
             "auto" => Self::Auto,
             "keep" => Self::Keep,
             "fit" => Self::Fit,

@@ -19,12 +19,12 @@ impl Polynomial {
     }
 
     /// Adds the tangents of the gradients of the inputs and of the coefficients, given the gradient of the output.
-    pub fn backward_tangent<'a, T: Real>(
+    pub fn backward_tangent<T: Real>(
         &self,
         isa: InstructionSet,
         (coefficients, by_coefficients): (&[T], &mut [T]),
         (inputs, given): (&[Planes<T>], Planes<T>),
-        by_inputs: &mut [&'a mut [T]],
+        by_inputs: &mut [&mut [T]],
     ) {
         let atoms = given[0].len() / (self.nesting.trunks.len() * self.width);
         let direction = Direction::Backward { given, by_inputs, by_coefficients };
