@@ -27,7 +27,7 @@ TERMS = {each.__name__: each for each in [terms.dispersion, terms.pme, terms.pme
 
 SIMULATIONS = {each.__name__: each for each in [simulations.relaxations, strain.strain]}
 
-TRAINING = {each.__name__: each for each in [training.from_scratch, training.wide_epochs]}
+TRAINING = {training.from_scratch.__name__: training.from_scratch}
 
 CLIENT = {client.overhead.__name__: client.overhead}
 

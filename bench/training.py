@@ -38,7 +38,7 @@ class Job:
     frames: list[Atoms]
     channels: int
     epochs: int
-    isolated: Sequence[Atoms] = ()
+    isolated: list[Atoms]
 
     def write(self) -> None:
         shutil.rmtree(FOLDER, ignore_errors=True)
@@ -69,7 +69,7 @@ class Job:
         options = {
             **{"name": "theirs", "train_file": "train.xyz", "valid_file": "valid.xyz", "default_dtype": "float32"},
             **{"num_channels": self.channels, "max_L": 1, "batch_size": BATCH, "max_num_epochs": self.epochs},
-            **{"optimizer": "adamw", "plot": False, **({} if self.isolated else {"E0s": "average"})},
+            **{"optimizer": "adamw", "plot": False},
         }
         command: list[str | Path] = [python("mace").with_name("mace_run_train"), "--ema"]
         peak = _peak([*command, *(f"--{key}={value}" for key, value in options.items())], variables())
@@ -85,7 +85,7 @@ def _relabelled(atoms: Atoms) -> Atoms:
     copy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
     copy.info = {"REF_energy": atoms.get_potential_energy(), "config_type": atoms.info["config_type"]}
     if len(atoms) > 1:
-        copy.arrays["REF_forces"] = atoms.arrays["force"] if "force" in atoms.arrays else atoms.get_forces()
+        copy.arrays["REF_forces"] = atoms.get_forces()
     return copy
 
 
@@ -113,15 +113,6 @@ def _frames(name: str) -> list[Atoms]:
     return list(ase.io.iread(DATA / name))
 
 
-def _compare(job: Job) -> tuple[Trained, Trained, list[Comparison | Amount]]:
-    job.write()
-    ours, theirs = job.by_mlipd(), job.by_mace()
-    work = f"{job.channels} channels, {job.name}"
-    megabytes = f"{ours.peak_bytes / 1e6:.0f} MB over mace-torch's {theirs.peak_bytes / 1e6:.0f} MB"
-    speed = Comparison(f"{work}, an epoch", ours.epoch_seconds, "mace-torch", theirs.epoch_seconds, 2)
-    return ours, theirs, [speed, Amount(f"{work}: {megabytes}", ours.peak_bytes / theirs.peak_bytes, "×", 1)]
-
-
 def _test(model: Path, *options: str) -> dict[str, float]:
     command = [MLIPD, "test", f"--model={model}", f"--data={DATA / 'acac_test_MD_300K.xyz'}", "--json", *options]
     errors: dict[str, float] = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
@@ -131,15 +122,14 @@ def _test(model: Path, *options: str) -> dict[str, float]:
 def from_scratch() -> Iterator[Comparison | Amount]:
     """It fails unless our model runs 10 ps of stable MD from each of four frames."""
     job = Job("450 frames of acetylacetone", _frames("acac_train_300K.xyz"), 32, 20, _frames("acac_isolated_atoms.xyz"))
-    ours, theirs, results = _compare(job)
-    yield from results
+    job.write()
+    ours, theirs = job.by_mlipd(), job.by_mace()
+    work = f"{job.channels} channels, {job.name}"
+    yield Comparison(f"{work}, an epoch", ours.epoch_seconds, "mace-torch", theirs.epoch_seconds, 2)
+    megabytes = f"{ours.peak_bytes / 1e6:.0f} MB over mace-torch's {theirs.peak_bytes / 1e6:.0f} MB"
+    yield Amount(f"{work}: {megabytes}", ours.peak_bytes / theirs.peak_bytes, "×", 1)
     ours_error, their_error = _test(ours.model, "--md-ps=10")["forces_rmse"], _test(theirs.model)["forces_rmse"]
     errors = f"{1e3 * ours_error:.1f} over mace-torch's {1e3 * their_error:.1f} meV/Å"
     yield Amount(
         f"Its RMS force error on the test file after {job.epochs} epochs: {errors}", ours_error / their_error, "×", 1.2
     )
-
-
-def wide_epochs() -> Iterator[Comparison | Amount]:
-    yield from _compare(Job("90 frames of acetylacetone", _frames("acac_train_300K.xyz")[:100], 128, 3))[2]
-    yield from _compare(Job("90 cells of carbon", _frames("carbon_100.xyz"), 128, 3))[2]

@@ -18,9 +18,9 @@ import mlipd
 MLIPD = Path(sysconfig.get_path("scripts")) / "mlipd"
 
 
-def run(*arguments, program=MLIPD, **variables):
+def run(*arguments, program=MLIPD, timeout=120, **variables):
     environment = {**os.environ, **{name: str(value) for name, value in variables.items()}}
-    return subprocess.run([program, *arguments], capture_output=True, text=True, timeout=120, env=environment)
+    return subprocess.run([program, *arguments], capture_output=True, text=True, timeout=timeout, env=environment)
 
 
 def until(condition, seconds=60):

@@ -86,7 +86,14 @@ def test_every_model_starts_from_what_it_serves(model, tmp_path):
         written(tmp_path / "data.xyz", frames),
         [f"--head={row['head']}" for row in rows[:1] if row.get("head")],
     )
-    options = ["--dtype=float64", "--energy-unit=eV", "references.source=keep", "loss.stress.weight=25", "epochs=1"]
+    options = [
+        "--dtype=float64",
+        "--energy-unit=eV",
+        "--stress-unit=eV/A^3",
+        "references.source=keep",
+        "loss.stress.weight=25",
+        "epochs=1",
+    ]
     records = train(
         tmp_path / "out.mlipd", data, f"--model={model.source}", *head, *options, "data.validation_fraction=0"
     )
@@ -110,7 +117,7 @@ def test_7net_0_learns_acetylacetone(tmp_path):
 @pytest.mark.parametrize("kind", ["MACE", "sevennet"])
 def test_a_new_model_learns_and_keeps_the_symmetries(kind, tmp_path):
     data, test = written(tmp_path / "train.xyz", alloys(60)), written(tmp_path / "test.xyz", alloys(10, seed=1))
-    options = [f"architecture.kind={kind}", "loss.stress.weight=100", "loss.energy.weight=200", "epochs=30"]
+    options = [f"architecture.kind={kind}", "loss.stress.weight=300", "loss.energy.weight=200", "epochs=50"]
     first = train(output := tmp_path / "new.mlipd", data, *SMALL, *options)[0]["validation"]
     found = errors(output, test, "--md-ps=0.2")
     for name in ["energy_mae_per_atom", "forces_mae", "stress_mae"]:

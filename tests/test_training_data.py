@@ -233,7 +233,7 @@ def test_what_may_be_wrong_is_said_before_training(tmp_path):
     lone = [Atoms("Cu", cell=[9] * 3, pbc=True, info={"energy": 3.5}), Atoms("Au", info={"energy": 9, "charge": 1})]
     text = said(frames + lone, *SMALL)
     assert "one atom in a large cell" in text and "differ in their total charge" in text and "0 of isolated" in text
-    frames[0].calc.results["stress"] *= 160
+    frames[0].calc.results["stress"] *= -1
     assert "warning: " + f"{tmp_path}/data.xyz: its stresses are about" in said(frames[:1], "--model=7net-0")
 
 

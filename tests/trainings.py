@@ -39,7 +39,8 @@ def written(path, frames):
 
 
 def succeed(*arguments):
-    result = run(*arguments)
+    # Mesa takes half a minute of an idle core to compile burn's kernels.
+    result = run(*arguments, timeout=600)
     assert result.returncode == 0, result.stderr
     return result
 
