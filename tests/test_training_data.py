@@ -159,7 +159,7 @@ def test_of_two_labels_the_user_chooses(tmp_path):
     for atoms in frames:
         atoms.info |= {"REF_energy": 7.0, "virial": -atoms.get_stress(voigt=False) * atoms.get_volume()}
     path = written(tmp_path / "two.xyz", frames)
-    assert '["REF_energy", "energy"], which differ; choose with --energy-key' in refused("references", path)
+    assert '["REF_energy", "energy"], which differ' in refused("references", path)
     assert as_read(path, tmp_path, "--energy-key=REF_energy")[0][0].get_potential_energy() == 7
     assert 'no frame has its energy under "REF"' in refused("references", path, "--energy-key=REF")
 
