@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from . import client, models, peers, report, scaling, service, simulations, strain, terms, training
+from . import client, library, models, peers, report, scaling, service, simulations, strain, terms, training
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -29,11 +29,16 @@ SIMULATIONS = {each.__name__: each for each in [simulations.relaxations, strain.
 
 TRAINING = {training.from_scratch.__name__: training.from_scratch}
 
+LIBRARY = {
+    each.__name__: each
+    for each in [library.tensor_product, library.sparse_polynomial, library.dense_polynomial, library.triangle_update]
+}
+
 CLIENT = {client.overhead.__name__: client.overhead}
 
 
 def main() -> None:
-    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS | TRAINING | CLIENT
+    every = BENCHMARKS | SERVICE | MODELS | TERMS | SIMULATIONS | TRAINING | LIBRARY | CLIENT
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--service", action="store_true", help="load, fairness and a soak, in place of speed")
@@ -43,6 +48,7 @@ def main() -> None:
     choice.add_argument("--terms", action="store_true", help="D3, PME and EMLE")
     choice.add_argument("--simulations", action="store_true", help="relaxations on the server, and ligand strain")
     choice.add_argument("--training", action="store_true", help="epochs, memory and errors beside mace_run_train")
+    choice.add_argument("--library", action="store_true", help="mlipd-kernels beside e3nn, polytensor and PyTorch")
     choice.add_argument("--client", action="store_true", help="what the ASE calculator adds to the engine's time")
     choice.add_argument("--only", nargs="+", choices=every, help="only print these")
     arguments = parser.parse_args()
@@ -58,6 +64,8 @@ def main() -> None:
         names, write = SIMULATIONS.keys(), partial(report.write_table, "simulations")
     elif arguments.training:
         names, write = TRAINING.keys(), partial(report.write_tables, "training")
+    elif arguments.library:
+        names, write = LIBRARY.keys(), partial(report.write_table, "library")
     elif arguments.client:
         names, write = CLIENT.keys(), report.write_client
     os.environ["MLIPD_DEVICE"] = "cpu"

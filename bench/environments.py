@@ -21,6 +21,13 @@ REQUIREMENTS = {
     "sevenn": ["torch==2.8.0", "sevenn==0.13.0"],
     "torchani": ["torch==2.8.0", "torchani==2.2.4", "ase", "setuptools<81"],
     "chgnet": ["torch==2.8.0", "chgnet==0.4.2"],
+    "library": [
+        "torch==2.8.0",
+        "e3nn==0.6.0",
+        "cuequivariance==0.14.0",
+        "polytensor==0.0.6",
+        "beartype",
+    ],
     "terms": ["torch==2.8.0", "dftd3==1.7.0", "torch-dftd==0.5.3", "torch-pme==0.5.0", "vesin==0.6.2"],
 }
 

@@ -1,9 +1,9 @@
 //! The spherical harmonics of one vector, in float64, with their derivatives by it.
 
 use mlipd_atoms::vector::{Vector, add, dot, norm, scale, subtract};
-use mlipd_kernels::harmonics::recurrence;
 use mlipd_models::Program;
 use mlipd_models::program::Operation;
+use mlipd_so3::harmonics::recurrence;
 
 /// A value, and its gradient.
 type Graded = (f64, Vector);

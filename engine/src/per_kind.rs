@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use mlipd_atoms::System;
-use mlipd_kernels::cpu::{self, Buffer, InstructionSet, Matrix, Real, Store, padded};
-use mlipd_kernels::nesting::Monomial;
+use mlipd_fused::cpu::{self, Buffer, InstructionSet, Matrix, Real, Store, padded};
+use mlipd_fused::nesting::Monomial;
 use mlipd_models::Program;
 use mlipd_models::program::{Feature, Kind, Operation, PolynomialOrder, Weights};
 

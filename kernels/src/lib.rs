@@ -1,10 +1,20 @@
-//! Arithmetic on plain arrays. This is the only crate with `unsafe` code.
-
+#![doc = include_str!("../../docs/kernels.md")]
 // Index loops over small fixed arrays are what unrolls into registers.
 #![allow(clippy::needless_range_loop)]
 
-pub mod cpu;
+mod backend;
+mod cpu;
+mod equivariant;
+mod error;
 #[cfg(feature = "gpu")]
-pub mod gpu;
-pub mod harmonics;
-pub mod nesting;
+mod gpu;
+mod polynomial;
+mod segmented;
+mod triangle;
+
+pub use backend::KernelBackend;
+pub use equivariant::Irreps;
+pub use error::Error;
+pub use polynomial::{DensePolynomial, SparsePolynomial};
+pub use segmented::{Index, Method, Operand, Options, Path, Product, SegmentedPolynomial};
+pub use triangle::{Direction, TriangleUpdate, TriangleUpdateConfig, TriangleUpdateRecord};

@@ -1,54 +1,23 @@
 //! Irreducible representations of O(3) and their coupling constants, in e3nn's conventions.
 
-use std::fmt;
+pub(crate) use mlipd_so3::Irrep;
 
 use crate::program::{MAX_DEGREE, Parameter, at_most};
 use crate::{ImportError, Result};
 
-/// Ordered as e3nn sorts them: by degree, odd before even.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Irrep {
-    pub degree: usize,
-    pub even: bool,
-}
-
 /// Blocks of (multiplicity, irrep).
 pub(crate) type Irreps = Vec<(usize, Irrep)>;
 
-impl Irrep {
-    pub const SCALAR: Self = Self { degree: 0, even: true };
-
-    pub fn new(degree: usize, even: bool) -> Result<Self> {
-        Ok(Self { degree: at_most(MAX_DEGREE, degree, "as a degree")?, even })
-    }
-
-    pub fn components(self) -> usize {
-        2 * self.degree + 1
-    }
-
-    /// The irreps in the product of two.
-    pub fn times(self, other: Self) -> impl Iterator<Item = Self> {
-        let degrees = self.degree.abs_diff(other.degree)..=self.degree + other.degree;
-        degrees.map(move |degree| Self { degree, even: self.even == other.even })
-    }
-}
-
-impl fmt::Display for Irrep {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.degree, if self.even { 'e' } else { 'o' })
-    }
+/// An irrep that is no larger than the executors take.
+pub(crate) fn irrep(degree: usize, even: bool) -> Result<Irrep> {
+    Ok(Irrep { degree: at_most(MAX_DEGREE, degree, "as a degree")?, even })
 }
 
 /// Reads text like `128x0e+64x1o`.
 pub(crate) fn parse(text: &str) -> Result<Irreps> {
-    let block = |block: &str| {
-        let (count, irrep) = block.split_once('x').unwrap_or(("1", block));
-        let (degree, parity) = irrep.trim().split_at_checked(irrep.trim().len().checked_sub(1)?)?;
-        let (count, degree) = (count.trim().parse::<u16>().ok()?, degree.parse().ok()?);
-        ["e", "o"].contains(&parity).then(|| Ok((count.into(), Irrep::new(degree, parity == "e")?)))
-    };
-    let irreps: Option<Result<Irreps>> = text.split('+').map(block).collect();
-    irreps.ok_or_else(|| ImportError::Malformed(format!("{text:?} is not a list of irreps")))?
+    let blocks =
+        Irrep::blocks(text).ok_or_else(|| ImportError::Malformed(format!("{text:?} is not a list of irreps")))?;
+    blocks.into_iter().map(|(count, Irrep { degree, even })| Ok((count, irrep(degree, even)?))).collect()
 }
 
 /// `factor` times the Wigner 3j symbol of three degrees, row-major.

@@ -14,7 +14,6 @@ mod model;
 pub mod program;
 mod sevennet;
 pub mod source;
-mod wigner;
 
 use checkpoint::Checkpoint;
 pub use model::{Definition, Model, OUTPUTS};

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use mlipd_atoms::{
     Cell, DeviceError, NeighbourList, Output, Outputs, Potential, Precision, Prediction, Structure, System,
 };
-use mlipd_kernels::cpu::InstructionSet;
+use mlipd_fused::cpu::InstructionSet;
 use mlipd_models::ani::{self, Ani};
 use mlipd_physics::ani::{embedders, potentials};
 use serde_json::{Value, from_value};

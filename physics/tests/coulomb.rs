@@ -10,8 +10,8 @@ mod coulomb {
 use fastrand::Rng;
 use mlipd_atoms::vector::{add, scale};
 use mlipd_atoms::{Output, Prediction};
-use mlipd_kernels::cpu::InstructionSet;
-use mlipd_kernels::cpu::electrostatics::VOIGT;
+use mlipd_fused::cpu::InstructionSet;
+use mlipd_fused::cpu::electrostatics::VOIGT;
 use mlipd_physics::coulomb::{Method, Settings};
 use mlipd_physics::terms::Means;
 use mlipd_physics::terms::release;

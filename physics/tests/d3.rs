@@ -5,7 +5,7 @@ use std::path::Path;
 use fastrand::Rng;
 use mlipd_atoms::vector::{Vector, add, combine, scale};
 use mlipd_atoms::{Cell, NeighbourList, Output, Outputs, Prediction, Structure, System};
-use mlipd_kernels::cpu::InstructionSet;
+use mlipd_fused::cpu::InstructionSet;
 use mlipd_physics::d3::{D3, Damping, Settings};
 use mlipd_physics::terms::{Means, TermError, Terms};
 use serde_json::{Value, from_value, json};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use mlipd_atoms::vector::{Vector, add, cross, scale};
 use mlipd_atoms::{Cell, Condition, NeighbourList, Output, Outputs, Precision, Structure, System};
-use mlipd_kernels::cpu::InstructionSet;
+use mlipd_fused::cpu::InstructionSet;
 use mlipd_models::ani;
 use mlipd_physics::ani::potentials;
 use mlipd_physics::emle::{AlphaMode, Emle, Method, Model, reads_descriptors_of};

@@ -4,12 +4,12 @@
 
 use std::time::Duration;
 
-use mlipd_kernels::cpu::spline::{Knot, TERMS};
-use mlipd_kernels::cpu::{
+use mlipd_fused::cpu::spline::{Knot, TERMS};
+use mlipd_fused::cpu::{
     Activated, Buffer, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix,
     Pass, Path, Polynomial, Store, silu,
 };
-use mlipd_kernels::nesting::Monomial;
+use mlipd_fused::nesting::Monomial;
 use serde_json::{Value, json};
 
 use crate::repeat;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use mlipd_kernels::cpu::{Buffer, Real};
+use mlipd_fused::cpu::{Buffer, Real};
 
 use super::slots::Slots;
 use super::step::Step;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{Real, Store, padded};
+use mlipd_fused::cpu::{Real, Store, padded};
 use mlipd_models::program::{Feature, Operation};
 
 use super::convolutions::{Convolutions, Kernel};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{Bundle, Coupling, Form, Path, Real, padded};
+use mlipd_fused::cpu::{Bundle, Coupling, Form, Path, Real, padded};
 use mlipd_models::program::{Convolution, Feature, Operation};
 
 use crate::fold::Folded;

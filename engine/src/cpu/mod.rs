@@ -17,8 +17,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use mlipd_atoms::{DeviceError, Potential, Precision, Prediction, System};
-pub use mlipd_kernels::cpu::InstructionSet;
-use mlipd_kernels::cpu::Real;
+pub use mlipd_fused::cpu::InstructionSet;
+use mlipd_fused::cpu::Real;
 use mlipd_models::Program;
 
 use self::plan::Plan;
@@ -93,7 +93,7 @@ impl<T: Real> Potential for Executor<T> {
 
     fn release(&self) {
         lock(&self.workspaces).clear();
-        mlipd_kernels::cpu::return_free_memory();
+        mlipd_fused::cpu::return_free_memory();
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{Harmonics, InstructionSet, Pass, Real};
+use mlipd_fused::cpu::{Harmonics, InstructionSet, Pass, Real};
 use mlipd_models::Program;
 
 use super::builder::Builder;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mlipd_atoms::Condition;
-use mlipd_kernels::cpu::{
+use mlipd_fused::cpu::{
     Activated, Bundle, Edges, InstructionSet, Path, Real, Store, elementwise, padded, sigmoid, silu,
 };
 use mlipd_models::Program;

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use mlipd_atoms::vector::scale;
 use mlipd_atoms::{Array, Neighbour, Output, Prediction, System};
-use mlipd_kernels::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
+use mlipd_fused::cpu::{Buffer, EdgeScratch, Edges, Pass, Real};
 use rayon::prelude::*;
 
 use super::Footprint;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use mlipd_kernels::gpu::{Operation, View};
+use mlipd_fused::gpu::{Operation, View};
 
 /// Turns each view's offset from the number of its array into its place. Returns the places, and their end.
 pub(super) fn place<'a>(launches: impl Iterator<Item = &'a mut Operation>) -> (BTreeMap<usize, usize>, usize) {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, RwLock};
 
 use mlipd_atoms::{DeviceError, Precision};
-use mlipd_kernels::gpu::{Buffer, Device, DeviceFault, Runtime, cuda, wgpu};
+use mlipd_fused::gpu::{Buffer, Device, DeviceFault, Runtime, cuda, wgpu};
 
 use super::splines::Resident;
 use crate::lock;

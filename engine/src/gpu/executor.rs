@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use mlipd_atoms::{DeviceError, Potential, Prediction, System};
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::gpu::{DeviceFault, Edge, Forces, Input, Launch, Pending, Session, View, bucket};
+use mlipd_fused::cpu::Real;
+use mlipd_fused::gpu::{DeviceFault, Edge, Forces, Input, Launch, Pending, Session, View, bucket};
 use mlipd_models::Program;
 
 use super::builder::Layer;
@@ -155,7 +155,7 @@ impl<T: Real> Potential for Executor<T> {
             lock(&self.gpu.shared).arena = None;
             session.free_unused()
         }));
-        mlipd_kernels::cpu::return_free_memory();
+        mlipd_fused::cpu::return_free_memory();
     }
 }
 

@@ -17,9 +17,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use mlipd_atoms::{DeviceError, Potential, Precision};
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::gpu::Operation;
-pub use mlipd_kernels::gpu::{Runtime, cuda, wgpu};
+use mlipd_fused::cpu::Real;
+use mlipd_fused::gpu::Operation;
+pub use mlipd_fused::gpu::{Runtime, cuda, wgpu};
 use mlipd_models::Program;
 
 pub use self::device::{Address, Gpu, OpenError, Settings};

@@ -1,7 +1,7 @@
 //! A program as launches.
 
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::gpu::{Kernel, View};
+use mlipd_fused::cpu::Real;
+use mlipd_fused::gpu::{Kernel, View};
 use mlipd_models::Program;
 
 use super::builder::{Builder, Layer};
@@ -12,7 +12,7 @@ pub(super) struct Plan<T> {
     /// Each with its weights.
     pub launches: Vec<(Kernel, Vec<T>)>,
     pub layers: Vec<Layer>,
-    /// Each atom's [sums](mlipd_kernels::gpu::Forces), and then its [`Readouts`](crate::reduce::Readouts).
+    /// Each atom's [sums](mlipd_fused::gpu::Forces), and then its [`Readouts`](crate::reduce::Readouts).
     pub results: View,
     /// The numbers of a row of the arena.
     pub width: usize,

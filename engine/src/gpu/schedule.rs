@@ -1,6 +1,6 @@
 //! Ordering tasks so that the small ones come together, and making one launch of each run of those.
 
-use mlipd_kernels::gpu::{Access, Action, Operation};
+use mlipd_fused::gpu::{Access, Action, Operation};
 
 /// An operation whose views have the numbers of their arrays for offsets.
 pub(super) struct Task<T> {

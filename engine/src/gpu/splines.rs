@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use mlipd_kernels::cpu::spline::TERMS;
-use mlipd_kernels::cpu::{InstructionSet, Real};
-use mlipd_kernels::gpu::{Buffer, DeviceFault, Interval, Session, bucket};
+use mlipd_fused::cpu::spline::TERMS;
+use mlipd_fused::cpu::{InstructionSet, Real};
+use mlipd_fused::gpu::{Buffer, DeviceFault, Interval, Session, bucket};
 use mlipd_models::Program;
 use rayon::prelude::*;
 

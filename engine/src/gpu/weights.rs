@@ -1,7 +1,7 @@
 //! Weights for every head and element, in the layout of the GPU's kernels.
 
-use mlipd_kernels::cpu::{InstructionSet, Real};
-use mlipd_kernels::gpu::Lookup;
+use mlipd_fused::cpu::{InstructionSet, Real};
+use mlipd_fused::gpu::Lookup;
 use mlipd_models::Program;
 use mlipd_models::program::Kind;
 

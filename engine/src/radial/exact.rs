@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mlipd_kernels::cpu::{InstructionSet, Store, padded};
+use mlipd_fused::cpu::{InstructionSet, Store, padded};
 use mlipd_models::Program;
 use mlipd_models::program::Kind;
 

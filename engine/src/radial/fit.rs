@@ -1,6 +1,6 @@
 //! Fitting a spline to one piece of the radial functions, with as few intervals as the tolerance allows.
 
-use mlipd_kernels::cpu::spline::{self, TERMS};
+use mlipd_fused::cpu::spline::{self, TERMS};
 
 use super::Functions;
 use super::domain::Piece;

@@ -1,6 +1,6 @@
 //! A radial network in float64. Its rows come in pairs: values, and then their derivatives by the distance.
 
-use mlipd_kernels::cpu::{InstructionSet, Matrix, Store, padded};
+use mlipd_fused::cpu::{InstructionSet, Matrix, Store, padded};
 use mlipd_models::Program;
 use mlipd_models::program::{Activation, Kind, RadialLayer, Weights};
 

@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use mlipd_kernels::cpu::spline::{self, Knot, TERMS};
-use mlipd_kernels::cpu::{Buffer, Real};
+use mlipd_fused::cpu::spline::{self, Knot, TERMS};
+use mlipd_fused::cpu::{Buffer, Real};
 
 use super::fit::fit;
 use super::{Domain, Functions, Place};
@@ -124,7 +124,7 @@ fn pack<T: Real>(polynomials: impl IntoIterator<Item = [f64; TERMS]>, into: &mut
 
 #[cfg(test)]
 mod tests {
-    use mlipd_kernels::cpu::{InstructionSet, padded};
+    use mlipd_fused::cpu::{InstructionSet, padded};
 
     use mlipd_models::program::Kind;
 

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use mlipd_atoms::vector::norm;
 use mlipd_atoms::{Condition, System};
-use mlipd_kernels::cpu::{EdgeGeometry, Real};
+use mlipd_fused::cpu::{EdgeGeometry, Real};
 use mlipd_models::Program;
 use mlipd_models::program::Kind;
 

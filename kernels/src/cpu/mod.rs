@@ -1,38 +1,38 @@
-//! CPU kernels, each written once for every instruction set, beside a plain reference.
-//!
-//! Features are laid out as `[atom][component][channel]`. Channels are the SIMD lanes, and are
-//! [padded](padded) with zeros to whole cache lines. Every sum runs in an order that the atom's own data
-//! fixes, so an atom's result does not depend on which other atoms share a call.
-//!
-//! A kernel checks the sizes of its arguments and panics on a mismatch.
+//! The kernels for CPUs, on plain arrays. They use rayon's threads, and no result depends on how many there are.
 
-mod activation;
-mod buffer;
-pub mod cholesky;
-mod convolution;
-pub mod descriptor;
-pub mod dispersion;
-mod edges;
-pub mod electrostatics;
-pub mod elementwise;
-pub mod ensemble;
-mod exponential;
-mod harmonics;
-mod matmul;
-pub mod overlaps;
-pub mod point_charges;
-mod polynomial;
-mod real;
-mod simd;
-pub mod spline;
-pub mod training;
+pub(crate) mod gate;
+pub(crate) mod least_squares;
+mod parts;
+pub(crate) mod segmented;
+pub(crate) mod triangle;
 
-pub use activation::{Activated, sigmoid, silu};
-pub use buffer::{Buffer, padded, return_free_memory};
-pub use convolution::{Bundle, Coupling, Form, Path};
-pub use edges::{EdgeGeometry, EdgeScratch, Edges, Pass};
-pub use harmonics::Harmonics;
-pub use matmul::{Matrix, Store};
-pub use polynomial::Polynomial;
-pub use real::Real;
-pub use simd::InstructionSet;
+use mlipd_fused::cpu::Real;
+
+/// `Σ term(a, b)`, in enough partial sums for the compiler to vectorise it.
+#[inline(always)]
+fn sum_over<T: Real>(a: &[T], b: &[T], term: impl Fn(T, T) -> T) -> T {
+    const SUMS: usize = 16;
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<SUMS>(), b.as_chunks::<SUMS>());
+    let mut sums = [T::zero(); SUMS];
+    for (a, b) in a.iter().zip(b) {
+        for lane in 0..SUMS {
+            sums[lane] += term(a[lane], b[lane]);
+        }
+    }
+    let mut total = T::zero();
+    for lane in 0..SUMS / 4 {
+        total += (sums[lane] + sums[lane + 8]) + (sums[lane + 4] + sums[lane + 12]);
+    }
+    for (&a, &b) in a_rest.iter().zip(b_rest) {
+        total += term(a, b);
+    }
+    total
+}
+
+/// `sums += terms`
+#[inline(always)]
+fn add<T: Real>(sums: &mut [T], terms: &[T]) {
+    for (sum, &term) in sums.iter_mut().zip(terms) {
+        *sum += term;
+    }
+}

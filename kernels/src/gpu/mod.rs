@@ -1,31 +1,80 @@
-//! GPU kernels in CubeCL, and the devices that run them.
+//! The kernels for GPUs, in CubeCL. Matrix products are burn's, which tunes them and keeps its choices on disk.
 //!
-//! A kernel is specialised for one place in one model: shapes, coupling constants and monomials are compiled in, so
-//! its sums stay in registers. Nothing in it depends on the batch. A cube takes one atom, and its units take the
-//! channels. Each number has one writer and each sum a fixed order, so there are no atomics.
+//! Launches are checked on the device, so no index can reach outside a buffer.
 
 // CubeCL's macro has no `+=` for some of its types, and no iterators.
 #![allow(clippy::assign_op_pattern)]
 
-mod activation;
-mod atomwise;
-mod batch;
-mod convolution;
-mod device;
-mod forces;
-mod harmonics;
-mod kernel;
-mod layout;
-mod matmul;
-mod polynomial;
-mod task;
+mod gate;
+#[cfg(test)]
+mod nvrtc;
+mod segmented;
+mod stage;
+mod terms;
 
-pub use activation::Function;
-pub use atomwise::{Action, Step};
-pub use convolution::{Convolution, Pass, Path};
-pub use device::{Buffer, Device, DeviceFault, Launch, Pending, Runtime, Session, cuda, wgpu};
-pub use forces::Forces;
-pub use kernel::{Access, Kernel, Operation};
-pub use layout::{Edge, Input, Interval, Lookup, View, bucket};
-pub use matmul::Product;
-pub use polynomial::Polynomial;
+use burn_cubecl::kernel::into_contiguous;
+use burn_cubecl::ops::numeric::empty_device_contiguous_dtype;
+use burn_cubecl::tensor::CubeTensor;
+use burn_cubecl::{BoolElement, CubeBackend, CubeRuntime, FloatElement, IntElement};
+use burn_tensor::ops::FloatTensorOps;
+use burn_tensor::{DType, FloatDType, Shape};
+use cubecl::prelude::*;
+
+pub(crate) use self::stage::Stage;
+use crate::backend::{Gate, Launch};
+use crate::error::{Result, ensure};
+use crate::segmented::Job;
+
+/// The units of a cube that need nothing of each other.
+const UNITS: u32 = 128;
+
+/// The buffers of a launch beside the tensors that it reads: constants, three tables, the output, and CubeCL's sizes.
+const OTHER_BUFFERS: usize = 6;
+
+impl<R: CubeRuntime, F: FloatElement, I: IntElement, T: BoolElement> Launch for CubeBackend<R, F, I, T> {
+    fn check(device: &R::Device, tensors: usize, precision: FloatDType) -> Result<()> {
+        let client = R::client(device);
+        let (properties, name) = (client.properties(), R::name(&client));
+        let known = !properties.type_usage(DType::from(precision).into()).is_empty();
+        ensure!(known, Device, "burn does not compute in {precision:?} on this device ({name})");
+        let most = (properties.hardware.max_bindings as usize).saturating_sub(OTHER_BUFFERS);
+        ensure!(tensors <= most, Device, "this device ({name}) takes {most} tensors in a launch, and not {tensors}");
+        Ok(())
+    }
+
+    fn segmented(job: &Job, inputs: Vec<CubeTensor<R>>) -> CubeTensor<R> {
+        segmented::evaluate(job, inputs)
+    }
+
+    fn gate(gate: Gate<CubeTensor<R>>) -> CubeTensor<R> {
+        gate::forward::<R, Self>(&gate)
+    }
+
+    fn gate_backward(gate: Gate<CubeTensor<R>>, gradient: CubeTensor<R>) -> Gate<CubeTensor<R>> {
+        gate::backward::<R, Self>(&gate, gradient)
+    }
+
+    /// A matrix product for each channel.
+    fn triangle([first, second]: [CubeTensor<R>; 2], transposed: [bool; 2]) -> CubeTensor<R> {
+        let matrices = |factor, turned| {
+            into_contiguous(Self::float_permute(factor, if turned { &[0, 3, 2, 1] } else { &[0, 3, 1, 2] }))
+        };
+        let product = Self::float_matmul(matrices(first, transposed[0]), matrices(second, !transposed[1]));
+        into_contiguous(Self::float_permute(product, &[0, 2, 3, 1]))
+    }
+}
+
+/// A tensor with anything in it, of the type and on the device of another.
+fn empty<R: CubeRuntime>(like: &CubeTensor<R>, shape: impl Into<Shape>) -> CubeTensor<R> {
+    empty_device_contiguous_dtype(like.client.clone(), like.device.clone(), shape.into(), like.dtype)
+}
+
+fn array<R: CubeRuntime>(tensor: &CubeTensor<R>) -> ArrayArg<R> {
+    into_contiguous(tensor.clone()).into_array_arg()
+}
+
+/// Enough cubes of [`UNITS`] for so many.
+fn cubes<R: CubeRuntime>(client: &ComputeClient<R>, units: usize) -> (CubeCount, CubeDim) {
+    let cube = CubeDim::new_1d(UNITS);
+    (cubecl::calculate_cube_count_elemwise(client, units, cube), cube)
+}

@@ -1,8 +1,9 @@
 //! The layers that both families are made of, normalised as in e3nn: weights of variance 1, divided where they are used.
 
+use mlipd_so3::wigner::coupling;
+
 use super::{SILU, Shape, random_parameter};
 use crate::program::{Convolution, Feature, Graph, Operation, RadialLayer, Term, Weights};
-use crate::wigner;
 
 pub(super) struct Builder<'a> {
     pub graph: Graph,
@@ -16,11 +17,6 @@ pub(super) struct Builder<'a> {
 pub(super) enum Sharing {
     Shared,
     ByElement,
-}
-
-/// `[m₁][m₂][m₃]`, such that factors whose components have a variance of 1 give a product whose components do.
-pub(super) fn coupling(degrees: [usize; 3]) -> Vec<f64> {
-    wigner::symbol(degrees).values.iter().map(|value| value * ((2 * degrees[2] + 1) as f64).sqrt()).collect()
 }
 
 impl Builder<'_> {

@@ -1,51 +1,26 @@
 //! A new MACE (Batatia and others, NeurIPS 2022), as `mace_run_train` makes it by default.
 
-use std::collections::BTreeMap;
+use mlipd_so3::{Coupled, Irrep, NOISE};
 
 use super::Results;
+use super::layers::Builder;
 use super::layers::Sharing::{ByElement, Shared};
-use super::layers::{Builder, coupling};
 use crate::program::{Feature, Operation, PolynomialOrder, PolynomialTerm};
 
 const READOUT_HIDDEN: usize = 16;
 
-/// Smaller constants are the rounding noise of zeros.
-const NOISE: f64 = 1e-12;
-
-/// One way to couple some factors, one after another.
-struct Path {
-    even: bool,
-    /// For each component, the constant of each monomial.
-    components: Vec<BTreeMap<Vec<usize>, f64>>,
-}
-
-impl Path {
-    /// Its products with one more factor.
-    fn longer(&self, harmonics: usize) -> impl Iterator<Item = Self> {
-        let l1 = self.components.len() / 2;
-        (0..=harmonics).flat_map(move |l2| (l1.abs_diff(l2)..=l1 + l2).map(move |l3| self.times([l1, l2, l3])))
-    }
-
-    fn times(&self, degrees @ [_, l2, l3]: [usize; 3]) -> Self {
-        let (d2, d3) = (2 * l2 + 1, 2 * l3 + 1);
-        let mut components = vec![BTreeMap::new(); d3];
-        for (index, constant) in coupling(degrees).into_iter().enumerate().filter(|(_, constant)| *constant != 0.0) {
-            for (factors, earlier) in &self.components[index / (d2 * d3)] {
-                let mut factors = [&factors[..], &[l2 * l2 + index / d3 % d2]].concat();
-                factors.sort_unstable();
-                *components[index % d3].entry(factors).or_default() += earlier * constant;
-            }
-        }
-        Self { even: self.even == (l2 % 2 == 0), components }
-    }
-}
-
 impl Builder<'_> {
     pub(super) fn mace(&mut self) -> Results {
         let (shape, channels) = (self.shape, self.shape.channels);
-        let mut orders = vec![vec![Path { even: true, components: vec![[(Vec::new(), 1.0)].into()] }]];
+        let mut orders = vec![vec![Coupled::one()]];
         for order in 0..shape.correlation {
-            orders.push(orders[order].iter().flat_map(|path| path.longer(shape.harmonics)).collect());
+            let longer = orders[order].iter().flat_map(|path| {
+                let factors = (0..=shape.harmonics).map(Irrep::harmonic);
+                factors.flat_map(move |factor| {
+                    path.irrep.times(factor).map(move |irrep| path.times(factor, factor.degree.pow(2), irrep))
+                })
+            });
+            orders.push(longer.collect());
         }
         let mut features = vec![self.linear("node_embedding.linear", &[self.one], channels, ByElement)];
         let mut results = Results { readouts: Vec::new(), layers: Vec::new() };
@@ -81,11 +56,9 @@ impl Builder<'_> {
     }
 
     /// Paths that repeat another stay, as in mace-torch, since they set how fast each product is learnt.
-    fn contraction(&mut self, layer: usize, inputs: &[Feature], degree: usize, orders: &[Vec<Path>]) -> Feature {
-        let order = |(index, paths): (usize, &Vec<Path>)| {
-            let paths = paths
-                .iter()
-                .filter(|path| (path.components.len() / 2, path.even) == (degree, degree.is_multiple_of(2)));
+    fn contraction(&mut self, layer: usize, inputs: &[Feature], degree: usize, orders: &[Vec<Coupled>]) -> Feature {
+        let order = |(index, paths): (usize, &Vec<Coupled>)| {
+            let paths = paths.iter().filter(|path| path.irrep == Irrep::harmonic(degree));
             let mut terms = Vec::new();
             for (row, path) in paths.clone().enumerate() {
                 for (component, monomials) in path.components.iter().enumerate() {

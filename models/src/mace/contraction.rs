@@ -2,15 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use mlipd_so3::NOISE;
+
 use super::linear::Block;
 use super::module::Module;
 use crate::Result;
 use crate::checkpoint::Value;
 use crate::irreps::Irrep;
 use crate::program::{Graph, Operation, Parameter, PolynomialOrder, PolynomialTerm, Weights};
-
-/// Smaller coupling constants are the rounding noise of zeros.
-const NOISE: f64 = 1e-12;
 
 /// About the bytes of one term: in the map that sums it, and then in the program.
 const TERM_COST: usize = 256;

@@ -1,7 +1,7 @@
 //! A `torch.nn.Module`, pickled or compiled to TorchScript, opened only as a class whose every part is known.
 
 use crate::checkpoint::Value;
-use crate::irreps::{Irrep, Irreps};
+use crate::irreps::{self, Irreps};
 use crate::program::{MAX_LAYERS, at_most};
 use crate::{ImportError, Result};
 
@@ -123,7 +123,7 @@ impl<'a> Module<'a> {
         let block = |block: &Value<'a>| {
             let (count, irrep) = pair(block, ["mul", "ir"])?;
             let (degree, parity) = pair(&irrep, ["l", "p"])?;
-            Ok((count.count()?, Irrep::new(degree.count()?, parity.number()? > 0.0)?))
+            Ok((count.count()?, irreps::irrep(degree.count()?, parity.number()? > 0.0)?))
         };
         let blocks = if named_parts { list.state()?.field("_mulirreps")? } else { list.content()? }.items()?;
         at_most(MAX_BLOCKS, blocks.len(), "blocks in one list of irreps")?;

@@ -7,16 +7,18 @@ mod state;
 
 use std::collections::BTreeMap;
 
+use mlipd_so3::wigner;
+
 use self::config::Config;
 use self::linear::Input;
 use self::state::State;
 use crate::checkpoint::Value;
 use crate::irreps::{self, Irrep, Irreps};
 use crate::program::{
-    Activation, Basis, Convolution, Feature, Graph, MAX_LAYERS, Operation, Program, RadialBasis, RadialLayer, Term,
-    Weights, at_most,
+    Activation, Basis, Convolution, Feature, Graph, MAX_LAYERS, Operation, Parameter, Program, RadialBasis,
+    RadialLayer, Term, Values, Weights, at_most,
 };
-use crate::{ImportError, Result, wigner};
+use crate::{ImportError, Result};
 
 pub(crate) fn lower(root: &Value) -> Result<Program> {
     let (Some(config), Some(state)) = (root.get("config"), root.get("model_state_dict")) else {
@@ -186,7 +188,11 @@ impl Lowering<'_> {
             let (degrees, channels) = ([self.graph[input].degree, harmonic, output.degree], self.graph[input].channels);
             let stored = |symbol: &str| match format!("{name}.convolution._compiled_main_left_right.{symbol}") {
                 key if self.config.accelerated && !self.state.has(&key) => {
-                    self.config.spend(wigner::cost(degrees)).map(|()| wigner::symbol(degrees))
+                    self.config.spend(wigner::cost(degrees)).map(|()| Parameter {
+                        name: format!("the symbol {degrees:?}"),
+                        shape: degrees.map(|l| 2 * l + 1).to_vec(),
+                        values: Values::Float64(wigner::symbol(degrees)),
+                    })
                 }
                 key => self.state.constant(&key),
             };

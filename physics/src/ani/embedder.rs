@@ -3,8 +3,8 @@
 use std::marker::PhantomData;
 
 use mlipd_atoms::{DeviceError, Embedding, Potential, Prediction, System};
-use mlipd_kernels::cpu::descriptor::{Environment, Layout};
-use mlipd_kernels::cpu::{InstructionSet, Real, return_free_memory};
+use mlipd_fused::cpu::descriptor::{Environment, Layout};
+use mlipd_fused::cpu::{InstructionSet, Real, return_free_memory};
 use mlipd_models::ani::Ani;
 
 use super::plan::Describer;

@@ -11,7 +11,7 @@ mod workspace;
 use std::sync::{Arc, Mutex};
 
 use mlipd_atoms::{DeviceError, Neighbour, Potential, Precision, Prediction, System};
-use mlipd_kernels::cpu::{InstructionSet, Real, return_free_memory};
+use mlipd_fused::cpu::{InstructionSet, Real, return_free_memory};
 use mlipd_models::ani::Ani;
 
 use self::embedder::Embedder;

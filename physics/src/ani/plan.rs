@@ -2,9 +2,9 @@
 
 use mlipd_atoms::vector::norm;
 use mlipd_atoms::{DeviceError, Embedding, System};
-use mlipd_kernels::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
-use mlipd_kernels::cpu::ensemble::{Ensemble, Layer};
-use mlipd_kernels::cpu::{InstructionSet, Real};
+use mlipd_fused::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
+use mlipd_fused::cpu::ensemble::{Ensemble, Layer};
+use mlipd_fused::cpu::{InstructionSet, Real};
 use mlipd_models::ani::{self, Ani, Gaussians};
 
 use crate::units::HARTREE;

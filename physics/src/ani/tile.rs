@@ -2,9 +2,9 @@
 
 use mlipd_atoms::System;
 use mlipd_atoms::vector::Vector;
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::cpu::descriptor::{Environment, Layout};
-use mlipd_kernels::cpu::ensemble::{Inputs, Outputs, Scratch};
+use mlipd_fused::cpu::Real;
+use mlipd_fused::cpu::descriptor::{Environment, Layout};
+use mlipd_fused::cpu::ensemble::{Inputs, Outputs, Scratch};
 
 use super::plan::Plan;
 

@@ -2,8 +2,8 @@
 
 use mlipd_atoms::vector::{Vector, scale};
 use mlipd_atoms::{AtomEnergy, Outputs, Prediction, Sums, System};
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::cpu::ensemble::Scratch;
+use mlipd_fused::cpu::Real;
+use mlipd_fused::cpu::ensemble::Scratch;
 
 use super::plan::Plan;
 use super::tile::{Row, Task, Tile};

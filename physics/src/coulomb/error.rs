@@ -7,7 +7,7 @@
 use std::f64::consts::PI;
 use std::sync::LazyLock;
 
-use mlipd_kernels::cpu::electrostatics::ORDERS;
+use mlipd_fused::cpu::electrostatics::ORDERS;
 
 /// [`ALIASES`] has so many values of α × spacing, from the least one on, with this step in the logarithm.
 const KNOTS: usize = 17;

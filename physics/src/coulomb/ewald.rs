@@ -1,8 +1,8 @@
 //! The smooth part as a plain sum over the waves within a sphere (Ewald, Ann. Phys. 369, 253, 1921).
 
 use mlipd_atoms::vector::{Vector, combine, dot, norm};
-use mlipd_kernels::cpu::InstructionSet;
-use mlipd_kernels::cpu::electrostatics::{Influence, LANES, Line, Row, Sample, Tile};
+use mlipd_fused::cpu::InstructionSet;
+use mlipd_fused::cpu::electrostatics::{Influence, LANES, Line, Row, Sample, Tile};
 use rustfft::num_complex::Complex64;
 
 use super::cell::round_up;

@@ -18,7 +18,7 @@ use std::f64::consts::FRAC_2_SQRT_PI;
 
 use mlipd_atoms::vector::scale;
 use mlipd_atoms::{Array, Output, Prediction};
-use mlipd_kernels::cpu::electrostatics::{Field, Screened, Shift};
+use mlipd_fused::cpu::electrostatics::{Field, Screened, Shift};
 
 use self::plan::{DEFAULT_ACCURACY, Plan};
 pub(crate) use self::pme::release;

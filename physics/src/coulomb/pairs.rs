@@ -1,7 +1,7 @@
 //! The sums over pairs: of all atoms of a molecule, or of screened charges within a cutoff.
 
 use mlipd_atoms::COINCIDENT;
-use mlipd_kernels::cpu::electrostatics::{Field, LANES, Nearby, Screened, Sources, bare};
+use mlipd_fused::cpu::electrostatics::{Field, LANES, Nearby, Screened, Sources, bare};
 
 use super::{Fields, accumulate, workers};
 use crate::share::share;

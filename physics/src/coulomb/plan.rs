@@ -6,7 +6,7 @@ use std::f64::consts::TAU;
 
 use mlipd_atoms::Lattice;
 use mlipd_atoms::vector::{determinant, norm, scale};
-use mlipd_kernels::cpu::electrostatics::Mesh;
+use mlipd_fused::cpu::electrostatics::Mesh;
 
 use super::cell::{Frame, round_up, rung, steady_basis};
 use super::error::Matter;

@@ -8,8 +8,8 @@ use std::f64::consts::PI;
 use std::sync::Mutex;
 
 use mlipd_atoms::vector::combine;
-use mlipd_kernels::cpu::electrostatics::{Influence, Line, Mesh, Sample, Site};
-use mlipd_kernels::cpu::{Buffer, InstructionSet};
+use mlipd_fused::cpu::electrostatics::{Influence, Line, Mesh, Sample, Site};
+use mlipd_fused::cpu::{Buffer, InstructionSet};
 
 use super::fourier::{Fourier, Scratch, index, kept};
 use super::split::{Charges, Solver};

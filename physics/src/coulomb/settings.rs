@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::ops::RangeInclusive;
 
-use mlipd_kernels::cpu::electrostatics::ORDERS;
+use mlipd_fused::cpu::electrostatics::ORDERS;
 
 /// The most points along an axis of a mesh that a caller gives.
 const MAX_MESH: u32 = 1 << 16;

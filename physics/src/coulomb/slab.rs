@@ -4,7 +4,7 @@ use std::f64::consts::{PI, TAU};
 
 use mlipd_atoms::Lattice;
 use mlipd_atoms::vector::{Vector, cross, dot, norm};
-use mlipd_kernels::cpu::electrostatics::VOIGT;
+use mlipd_fused::cpu::electrostatics::VOIGT;
 
 use super::cell::round_up;
 use super::{Fields, accumulate};

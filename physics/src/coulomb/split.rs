@@ -4,7 +4,7 @@ use std::f64::consts::{FRAC_2_SQRT_PI, TAU};
 
 use mlipd_atoms::Output;
 use mlipd_atoms::vector::{Vector, combine, dot, scale};
-use mlipd_kernels::cpu::electrostatics::{Influence, Sample, Screened, Shift};
+use mlipd_fused::cpu::electrostatics::{Influence, Sample, Screened, Shift};
 
 use super::cell::Frame;
 use super::ewald::Ewald;

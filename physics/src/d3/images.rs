@@ -3,7 +3,7 @@
 
 use std::ops::{AddAssign, Range};
 
-use mlipd_kernels::cpu::dispersion::{RUN, Tile, WIDTH};
+use mlipd_fused::cpu::dispersion::{RUN, Tile, WIDTH};
 
 use super::Job;
 use super::settings::CUTOFFS;

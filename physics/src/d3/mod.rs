@@ -14,8 +14,8 @@ use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
 use mlipd_atoms::{Array, COINCIDENT, Output, Prediction, element};
-use mlipd_kernels::cpu::InstructionSet;
-use mlipd_kernels::cpu::dispersion::{Cutoff, Sums, Switch};
+use mlipd_fused::cpu::InstructionSet;
+use mlipd_fused::cpu::dispersion::{Cutoff, Sums, Switch};
 
 pub use self::settings::{Damping, Settings};
 use self::tables::{ELEMENTS, TABLES, Tables, Weights};

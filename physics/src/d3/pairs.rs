@@ -4,7 +4,7 @@ use std::ops::AddAssign;
 
 use mlipd_atoms::Output;
 use mlipd_atoms::vector::Vector;
-use mlipd_kernels::cpu::dispersion::{self, Cutoff, Row, Run, Scratch, Sums, TileSums, WIDTH};
+use mlipd_fused::cpu::dispersion::{self, Cutoff, Row, Run, Scratch, Sums, TileSums, WIDTH};
 
 use super::images::{Images, Shares};
 use super::tables::Weights;

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use mlipd_kernels::cpu::dispersion::{Coefficient, REFERENCES, VALUES};
+use mlipd_fused::cpu::dispersion::{Coefficient, REFERENCES, VALUES};
 
 use crate::units::{BOHR, HARTREE};
 

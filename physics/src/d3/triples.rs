@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use mlipd_atoms::Lattice;
 use mlipd_atoms::vector::{Vector, dot, subtract};
-use mlipd_kernels::cpu::dispersion::{Fan, RUN, Side, Sums, TileSums, VALUES, WIDTH, close};
+use mlipd_fused::cpu::dispersion::{Fan, RUN, Side, Sums, TileSums, VALUES, WIDTH, close};
 
 use super::images::{Images, Shares};
 use super::tables::Weights;

@@ -1,7 +1,7 @@
 //! Work over all pairs of atoms, shared among threads: filling and factoring a matrix, and sums for each atom.
 
-use mlipd_kernels::cpu::InstructionSet;
-use mlipd_kernels::cpu::cholesky::{ROWS, Strip, Triangle};
+use mlipd_fused::cpu::InstructionSet;
+use mlipd_fused::cpu::cholesky::{ROWS, Strip, Triangle};
 
 use crate::share::share;
 

@@ -2,7 +2,7 @@
 
 use mlipd_atoms::vector::{Vector, dot, subtract};
 use mlipd_atoms::{Structure, element};
-use mlipd_kernels::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
+use mlipd_fused::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
 use mlipd_models::ani::{Ani, Gaussians};
 use mlipd_models::emle::SPECIES;
 

@@ -3,8 +3,8 @@
 use std::f64::consts::FRAC_2_SQRT_PI;
 
 use mlipd_atoms::vector::{Vector, add, norm, scale, subtract};
-use mlipd_kernels::cpu::InstructionSet;
-use mlipd_kernels::cpu::cholesky::Triangle;
+use mlipd_fused::cpu::InstructionSet;
+use mlipd_fused::cpu::cholesky::Triangle;
 
 use super::Gradient;
 use super::dense::Team;

@@ -5,7 +5,7 @@
 
 use mlipd_atoms::Structure;
 use mlipd_atoms::vector::{Vector, add, combine, dot, norm, scale, subtract};
-use mlipd_kernels::cpu::point_charges::Site;
+use mlipd_fused::cpu::point_charges::Site;
 
 use super::Gradient;
 use super::dense::Team;

@@ -4,9 +4,9 @@ use std::fmt;
 use std::path::Path;
 
 use mlipd_atoms::element;
-use mlipd_kernels::cpu::descriptor::{Descriptor, Layout};
-use mlipd_kernels::cpu::overlaps::References;
-use mlipd_kernels::cpu::{InstructionSet, padded};
+use mlipd_fused::cpu::descriptor::{Descriptor, Layout};
+use mlipd_fused::cpu::overlaps::References;
+use mlipd_fused::cpu::{InstructionSet, padded};
 use mlipd_models::emle;
 
 use super::dense::Team;

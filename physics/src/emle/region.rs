@@ -2,7 +2,7 @@
 
 use mlipd_atoms::vector::{Vector, dot, scale};
 use mlipd_atoms::{Array, Condition, Output, Prediction};
-use mlipd_kernels::cpu::point_charges::Site;
+use mlipd_fused::cpu::point_charges::Site;
 
 use super::dense::Team;
 use super::descriptor::named;

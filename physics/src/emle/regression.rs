@@ -1,8 +1,8 @@
 //! From positions to each atom's properties, and back from the gradients by those, in tiles of atoms of one element.
 
 use mlipd_atoms::vector::{Vector, add, dot, scale, subtract};
-use mlipd_kernels::cpu::descriptor::Environment;
-use mlipd_kernels::cpu::{InstructionSet, padded};
+use mlipd_fused::cpu::descriptor::Environment;
+use mlipd_fused::cpu::{InstructionSet, padded};
 use mlipd_models::emle::COMPONENTS;
 
 use super::Gradient;

@@ -2,7 +2,7 @@
 
 use mlipd_atoms::vector::{Vector, norm, subtract};
 use mlipd_atoms::{COINCIDENT, Structure};
-use mlipd_kernels::cpu::point_charges::{Pairs, Site};
+use mlipd_fused::cpu::point_charges::{Pairs, Site};
 
 use super::Gradient;
 use super::dense::Team;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use mlipd_atoms::vector::{add, subtract};
 use mlipd_atoms::{Lattice, Output, Outputs, Prediction, Structure, System, mean_neighbours};
-use mlipd_kernels::cpu::{InstructionSet, return_free_memory};
+use mlipd_fused::cpu::{InstructionSet, return_free_memory};
 
 pub(crate) use self::term::{Context, Input, Term};
 pub use self::term::{Needs, Part, PointCharges, TermError};

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use mlipd_atoms::vector::Vector;
 use mlipd_atoms::{NeighbourError, Outputs, Prediction, Structure, System};
-use mlipd_kernels::cpu::InstructionSet;
+use mlipd_fused::cpu::InstructionSet;
 
 use crate::search::Search;
 

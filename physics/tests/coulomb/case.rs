@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use mlipd_atoms::vector::{Vector, add, combine, determinant, dot, norm, scale, subtract};
 use mlipd_atoms::{Cell, Lattice, NeighbourList, Output, Outputs, Prediction, Structure, System};
-use mlipd_kernels::cpu::InstructionSet;
+use mlipd_fused::cpu::InstructionSet;
 use mlipd_physics::coulomb::{Coulomb, Method, Settings};
 use mlipd_physics::terms::{Means, TermError, Terms};
 

@@ -48,7 +48,7 @@ impl Lane {
             drop(resident);
             seat.sleep_with(Duration::ZERO, || {
                 potential.release();
-                self.pool.spawn_broadcast(|_| mlipd_kernels::cpu::return_free_memory());
+                self.pool.spawn_broadcast(|_| mlipd_fused::cpu::return_free_memory());
             })?;
         }
     }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use mlipd_kernels::cpu::{Real, padded};
-use mlipd_kernels::gpu::{self, Pass, Path};
+use mlipd_fused::cpu::{Real, padded};
+use mlipd_fused::gpu::{self, Pass, Path};
 use mlipd_models::program::{Convolution, Feature, Operation};
 
 use super::Builder;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::gpu::{self, Action, Product, View};
+use mlipd_fused::cpu::Real;
+use mlipd_fused::gpu::{self, Action, Product, View};
 use mlipd_models::program::{Feature, Operation};
 
 use super::{Builder, gradient_of};

@@ -5,8 +5,8 @@ mod linear;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mlipd_kernels::cpu::{Real, padded};
-use mlipd_kernels::gpu::{self, Action, Forces, Step, View};
+use mlipd_fused::cpu::{Real, padded};
+use mlipd_fused::gpu::{self, Action, Forces, Step, View};
 use mlipd_models::program::{Feature, Function, Operation};
 
 pub(super) use self::convolutions::Layer;

@@ -3,9 +3,9 @@
 
 use std::mem::take;
 
-use mlipd_kernels::cpu::elementwise::{contract_add, multiply};
-use mlipd_kernels::cpu::training::{Gradients, Strided, product};
-use mlipd_kernels::cpu::{Buffer, Real, Store};
+use mlipd_fused::cpu::elementwise::{contract_add, multiply};
+use mlipd_fused::cpu::training::{Gradients, Strided, product};
+use mlipd_fused::cpu::{Buffer, Real, Store};
 
 use super::shard::{Context, Shard, add_to, planes, span};
 use super::tape::{Array, Step};

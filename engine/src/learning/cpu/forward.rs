@@ -1,8 +1,8 @@
 //! The forward passes: values for `P` = 1, and their tangents for `P` = 2.
 
-use mlipd_kernels::cpu::elementwise::multiply;
-use mlipd_kernels::cpu::training::{Operands, Strided, product, silu_curvature};
-use mlipd_kernels::cpu::{Activated, InstructionSet, Real, Store, silu};
+use mlipd_fused::cpu::elementwise::multiply;
+use mlipd_fused::cpu::training::{Operands, Strided, product, silu_curvature};
+use mlipd_fused::cpu::{Activated, InstructionSet, Real, Store, silu};
 use mlipd_models::program::{Activation, Function};
 
 use super::shard::{Context, Shard, add_to, planes, span};

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use mlipd_atoms::vector::{Vector, add, dot, norm, scale, subtract};
 use mlipd_atoms::{Condition, System};
-use mlipd_kernels::cpu::Real;
-use mlipd_kernels::cpu::training::Edge;
+use mlipd_fused::cpu::Real;
+use mlipd_fused::cpu::training::Edge;
 use mlipd_models::program::Kind;
 
 use super::shard::Context;

@@ -18,7 +18,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mlipd_atoms::{DeviceError, Precision, System};
-use mlipd_kernels::cpu::{Buffer, InstructionSet, Real};
+use mlipd_fused::cpu::{Buffer, InstructionSet, Real};
 use mlipd_models::Program;
 use rayon::prelude::*;
 

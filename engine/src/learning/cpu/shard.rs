@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use mlipd_atoms::{Prediction, System};
-use mlipd_kernels::cpu::{Buffer, InstructionSet, Real};
+use mlipd_fused::cpu::{Buffer, InstructionSet, Real};
 use mlipd_models::Program;
 use mlipd_models::program::Kind;
 

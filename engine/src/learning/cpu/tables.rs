@@ -1,6 +1,6 @@
 //! Weights in the kernels' layout for one batch, and the way back from their gradients to the parameters.
 
-use mlipd_kernels::cpu::{Buffer, Real, padded};
+use mlipd_fused::cpu::{Buffer, Real, padded};
 use mlipd_models::Program;
 use mlipd_models::program::{Kind, Weights};
 

@@ -2,8 +2,8 @@
 //! each pair of atoms.
 
 use mlipd_atoms::Condition;
-use mlipd_kernels::cpu::training::Convolution;
-use mlipd_kernels::cpu::{Real, padded};
+use mlipd_fused::cpu::training::Convolution;
+use mlipd_fused::cpu::{Real, padded};
 use mlipd_models::Program;
 use mlipd_models::program::{Activation, Feature, LayerNorm, Network, Operation, Weights};
 

@@ -2,12 +2,12 @@
 //! The engine's tests hold those references to upstream values.
 
 use fastrand::Rng;
-use mlipd_kernels::cpu::spline::{Knot, TERMS, index};
-use mlipd_kernels::cpu::{
+use mlipd_fused::cpu::spline::{Knot, TERMS, index};
+use mlipd_fused::cpu::{
     Activated, Bundle, Coupling, EdgeGeometry, EdgeScratch, Edges, Form, Harmonics, InstructionSet, Matrix, Pass, Path,
     Polynomial, Real, Store, padded, sigmoid, silu,
 };
-use mlipd_kernels::nesting::Monomial;
+use mlipd_fused::nesting::Monomial;
 
 /// Numbers that both precisions hold exactly.
 fn numbers<T: Real>(random: &mut Rng, count: usize) -> Vec<T> {

@@ -47,7 +47,8 @@ impl InstructionSet {
         Self::available()[0]
     }
 
-    pub(super) fn run(self, kernel: impl Kernel) {
+    /// Runs a kernel, compiled for this instruction set.
+    pub fn run(self, kernel: impl Kernel) {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
             Token::Avx512(simd) => Simd::vectorize(simd, Vectorised(kernel)),
@@ -86,7 +87,7 @@ impl FromStr for InstructionSet {
 }
 
 /// One call of a kernel, with its arguments.
-pub(super) trait Kernel: Sized {
+pub trait Kernel: Sized {
     /// It and all that it calls must be `#[inline(always)]`, to be compiled for the instruction set.
     fn simd<S: Simd>(self, simd: S);
     /// The reference.
@@ -94,7 +95,7 @@ pub(super) trait Kernel: Sized {
 }
 
 /// A plain loop that the compiler vectorises. The closure must be `#[inline(always)]`.
-pub(super) struct Loop<F: FnMut()>(pub F);
+pub struct Loop<F: FnMut()>(pub F);
 
 impl<F: FnMut()> Kernel for Loop<F> {
     #[inline(always)]
@@ -132,16 +133,19 @@ pub(super) fn prefetch<T>(address: *const T) {
 
 /// One register of `T`.
 #[derive(Clone, Copy)]
-pub(super) struct Vector<S: Simd, T: Real>(S, T::Vector<S>);
+pub struct Vector<S: Simd, T: Real>(S, T::Vector<S>);
 
 impl<S: Simd, T: Real> Vector<S, T> {
+    /// The numbers in it.
     pub const LANES: usize = size_of::<T::Vector<S>>() / size_of::<T>();
 
+    /// One number in every lane.
     #[inline(always)]
     pub fn splat(simd: S, value: T) -> Self {
         Self(simd, T::splat(simd, value))
     }
 
+    /// Zero in every lane.
     #[inline(always)]
     pub fn zero(simd: S) -> Self {
         Self::splat(simd, T::zero())

@@ -2,9 +2,9 @@
 //! float64. The physics crate's tests hold those references to upstream values.
 
 use fastrand::Rng;
-use mlipd_kernels::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
-use mlipd_kernels::cpu::ensemble::{Ensemble, Inputs, Layer, Outputs, Scratch};
-use mlipd_kernels::cpu::{InstructionSet, Real};
+use mlipd_fused::cpu::descriptor::{Constants, Descriptor, Environment, Shell};
+use mlipd_fused::cpu::ensemble::{Ensemble, Inputs, Layer, Outputs, Scratch};
+use mlipd_fused::cpu::{InstructionSet, Real};
 
 /// Numbers from `low` to `high` that both precisions hold exactly.
 fn numbers(random: &mut Rng, count: usize, low: f64, high: f64) -> Vec<f64> {

@@ -1,9 +1,9 @@
-//! Real spherical harmonics, as in [`crate::harmonics`], with their derivative along one tangent.
+//! Real spherical harmonics, as in [`mlipd_so3::harmonics`], with their derivative along one tangent.
 
 use cubecl::prelude::*;
 
 use super::batch::{constant, zeros};
-use crate::harmonics::recurrence;
+use mlipd_so3::harmonics::recurrence;
 
 /// `[l² + l + m][value, derivative]` for a unit `direction`. The compiler drops the derivatives if nothing reads them.
 #[cube]

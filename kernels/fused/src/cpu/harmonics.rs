@@ -1,7 +1,7 @@
-//! The [harmonics](crate::harmonics) of unit vectors, and their derivatives along the sphere.
+//! The [harmonics](mlipd_so3::harmonics) of unit vectors, and their derivatives along the sphere.
 
 use super::Real;
-use crate::harmonics::recurrence;
+use mlipd_so3::harmonics::recurrence;
 
 /// Edges that are computed together, one a lane.
 pub(super) const BLOCK: usize = 16;

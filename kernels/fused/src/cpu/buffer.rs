@@ -61,7 +61,7 @@ impl<T> DerefMut for Buffer<T> {
 }
 
 /// Gathers from small pages miss the address cache, and each fresh one is a fault.
-fn prefer_huge_pages<T>(memory: &mut [T]) {
+pub fn prefer_huge_pages<T>(memory: &mut [T]) {
     #[cfg(target_os = "linux")]
     // SAFETY: the range is ours, and this advice leaves its contents alone. A refusal is harmless.
     unsafe {

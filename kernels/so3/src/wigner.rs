@@ -1,16 +1,19 @@
-//! Wigner's 3j symbols in the real basis and with the signs of e3nn 0.5 and later, for files that do not hold them.
+//! Wigner's 3j symbols in the real basis and with the signs of e3nn 0.5 and later.
 
 use std::f64::consts::FRAC_1_SQRT_2;
 
-use crate::program::{Parameter, Values};
-
 /// About the time that [`symbol`] takes, as the bytes that could be copied in it.
-pub(crate) fn cost(degrees: [usize; 3]) -> usize {
+pub fn cost(degrees: [usize; 3]) -> usize {
     64 * degrees.iter().map(|l| 2 * l + 1).product::<usize>()
 }
 
-/// The symbol of three degrees that couple, with a norm of 1.
-pub(crate) fn symbol(degrees: [usize; 3]) -> Parameter {
+/// The [`symbol`], scaled so that factors whose components have a variance of 1 give a product whose components do.
+pub fn coupling(degrees: [usize; 3]) -> Vec<f64> {
+    symbol(degrees).iter().map(|value| value * ((2 * degrees[2] + 1) as f64).sqrt()).collect()
+}
+
+/// The symbol of three degrees that couple, as `[m₁][m₂][m₃]`, with a norm of 1.
+pub fn symbol(degrees: [usize; 3]) -> Vec<f64> {
     let shape = degrees.map(|l| 2 * l + 1);
     let [l1, l2, l3] = degrees.map(|l| l as i32);
     let mut values = vec![0.0; shape.iter().product()];
@@ -31,7 +34,7 @@ pub(crate) fn symbol(degrees: [usize; 3]) -> Parameter {
     }
     // What cancels must be exactly zero, since executors skip zeros.
     values.iter_mut().filter(|value| value.abs() < 1e-13).for_each(|value| *value = 0.0);
-    Parameter { name: format!("the symbol {degrees:?}"), shape: shape.to_vec(), values: Values::Float64(values) }
+    values
 }
 
 /// The real components that make up the complex component m, each with its weight as a size and a power of i.

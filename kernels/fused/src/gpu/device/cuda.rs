@@ -4,13 +4,11 @@
 use std::fmt;
 
 use cubecl::cuda::{CudaCompiler, CudaDevice, CudaRuntime, install};
-use cubecl::prelude::KernelMetadata;
 use cubecl::{Compiler, CubeTask, ExecutionMode, Runtime};
 use cudarc::driver::{CudaContext, DriverError};
 use cudarc::{driver, nvrtc};
 
 use super::{Device, configure, guarded, runtime};
-use crate::gpu::Kernel;
 
 /// The share of a GPU's free memory that is used. The rest is for compiled kernels, and for other processes.
 const SHARE: f64 = 0.8;
@@ -142,8 +140,8 @@ fn architectures() -> Result<Vec<i32>, CudaError> {
     found.map_err(|_| CudaError::NoCompiler)
 }
 
-/// Emits one of our kernels as CUDA, and has NVRTC compile it for an architecture such as 90. It needs no driver.
-pub fn ptx(kernel: &Kernel, architecture: u32) -> Result<String, CudaError> {
+/// Emits a kernel as CUDA, and has NVRTC compile it for an architecture such as 90. It needs no driver.
+pub fn ptx(kernel: &impl CubeTask<CudaCompiler>, architecture: u32) -> Result<String, CudaError> {
     compiler_version()?;
     configure();
     let mut options = <CudaCompiler as Compiler>::CompilationOptions::default();
