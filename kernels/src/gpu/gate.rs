@@ -7,7 +7,7 @@ use burn_cubecl::tensor::CubeTensor;
 use burn_tensor::backend::Backend;
 use cubecl::prelude::*;
 
-use super::{UNITS, array, cubes, empty};
+use super::{UNITS, array, cubes, empty, numbers};
 use crate::backend::Gate;
 
 /// The sum of a number over the units of a cube, for each of them.
@@ -33,10 +33,11 @@ fn total<F: Float>(own: F) -> F {
 #[cube(launch)]
 pub(super) fn normalise<F: Float>(
     source: &Array<F>,
+    epsilon: &Array<F>,
     normalised: &mut Array<F>,
     inverse_deviations: &mut Array<F>,
     #[comptime] channels: usize,
-    #[comptime] epsilon: u64,
+
     #[define(F)] _dtype: StorageType,
 ) {
     if CUBE_POS < source.len() / channels {
@@ -52,7 +53,7 @@ pub(super) fn normalise<F: Float>(
             squares += (source[at] - mean) * (source[at] - mean);
         }
         let variance = total::<F>(squares) / F::cast_from(channels);
-        let inverse = F::new(1.0) / (variance + F::cast_from(comptime![f64::from_bits(epsilon)])).sqrt();
+        let inverse = F::new(1.0) / (variance + epsilon[0]).sqrt();
         for at in range_stepped(first, end, UNITS as usize) {
             normalised[at] = (source[at] - mean) * inverse;
         }
@@ -138,9 +139,9 @@ impl<R: CubeRuntime> Sides<R> {
                 [empty(source, [rows, channels]), empty(source, [rows])],
                 cubes(&source.client, rows * UNITS as usize),
             );
-            let ([from, into, inverse], epsilon) =
-                ([source, &results[0], &results[1]].map(array), gate.epsilon.to_bits());
-            normalise::launch(&source.client, count, cube, from, into, inverse, channels, epsilon, source.dtype.into());
+            let [from, epsilon, into, inverse] =
+                [source, &numbers(source, &[gate.epsilon]), &results[0], &results[1]].map(array);
+            normalise::launch(&source.client, count, cube, from, epsilon, into, inverse, channels, source.dtype.into());
             results
         }));
         let side =

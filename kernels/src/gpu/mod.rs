@@ -69,6 +69,25 @@ fn empty<R: CubeRuntime>(like: &CubeTensor<R>, shape: impl Into<Shape>) -> CubeT
     empty_device_contiguous_dtype(like.client.clone(), like.device.clone(), shape.into(), like.dtype)
 }
 
+fn upload<R: CubeRuntime>(like: &CubeTensor<R>, bytes: &[u8], dtype: DType) -> CubeTensor<R> {
+    let (handle, shape) = (like.client.create_from_slice(bytes), [bytes.len() / dtype.size()].into());
+    CubeTensor::new_contiguous(like.client.clone(), like.device.clone(), shape, handle, dtype)
+}
+
+fn integers<R: CubeRuntime>(like: &CubeTensor<R>, values: &[u32]) -> CubeTensor<R> {
+    upload(like, bytemuck::cast_slice(values), DType::U32)
+}
+
+/// In the precision of another tensor.
+fn numbers<R: CubeRuntime>(like: &CubeTensor<R>, values: &[f64]) -> CubeTensor<R> {
+    let narrow = Vec::from_iter(values.iter().map(|&value| value as f32));
+    upload(
+        like,
+        if like.dtype == DType::F64 { bytemuck::cast_slice(values) } else { bytemuck::cast_slice(&narrow) },
+        like.dtype,
+    )
+}
+
 fn array<R: CubeRuntime>(tensor: &CubeTensor<R>) -> ArrayArg<R> {
     into_contiguous(tensor.clone()).into_array_arg()
 }

@@ -66,8 +66,8 @@ fn compiles<F: Float>() {
         });
     }
     check::<F>("normalise", move |builder| {
-        let [source, normalised, inverse] = [false, true, true].map(|written| array(builder, written));
-        gate::normalise::expand::<F>(&mut builder.scope, source, normalised, inverse, 200, 1e-5f64.to_bits(), dtype);
+        let [source, epsilon, normalised, inverse] = [false, false, true, true].map(|written| array(builder, written));
+        gate::normalise::expand::<F>(&mut builder.scope, source, epsilon, normalised, inverse, 200, dtype);
     });
     check::<F>("denormalise", move |builder| {
         let [gradient, normalised, inverse, output] =

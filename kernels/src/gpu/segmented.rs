@@ -4,11 +4,10 @@ use burn_cubecl::CubeRuntime;
 use burn_cubecl::kernel::into_contiguous;
 use burn_cubecl::ops::numeric::zeros_client;
 use burn_cubecl::tensor::CubeTensor;
-use burn_tensor::DType;
 use cubecl::prelude::*;
 
 use super::terms::{BY_POSITION, BY_ROW, header, sum_terms};
-use super::{Stage, array, cubes, empty};
+use super::{Stage, array, cubes, empty, integers, numbers};
 use crate::segmented::pieces::Pieces;
 use crate::segmented::terms::Array;
 use crate::segmented::{Job, Rows};
@@ -38,16 +37,8 @@ struct Slots<'a> {
     add: bool,
 }
 
-fn upload<R: CubeRuntime>(like: &CubeTensor<R>, bytes: &[u8], dtype: DType) -> CubeTensor<R> {
-    let (handle, shape) = (like.client.create_from_slice(bytes), [bytes.len() / dtype.size()].into());
-    CubeTensor::new_contiguous(like.client.clone(), like.device.clone(), shape, handle, dtype)
-}
-
 fn load<'a, R: CubeRuntime>(stage: &'a Stage, like: &CubeTensor<R>) -> Loaded<'a, R> {
-    let narrow = Vec::from_iter(stage.constants.iter().map(|&value| value as f32));
-    let constants =
-        if like.dtype == DType::F64 { bytemuck::cast_slice(&stage.constants) } else { bytemuck::cast_slice(&narrow) };
-    Loaded(stage, upload(like, bytemuck::cast_slice(&stage.table), DType::U32), upload(like, constants, like.dtype))
+    Loaded(stage, integers(like, &stage.table), numbers(like, &stage.constants))
 }
 
 impl<R: CubeRuntime> Call<R> {
@@ -65,7 +56,7 @@ impl<R: CubeRuntime> Call<R> {
             Rows::Indexed(index) => (into_contiguous(tensor), [place(index.values()), size]),
         };
         let inputs = inputs.into_iter().zip(&job.inputs).zip(&job.plan.sizes.0).map(input).collect();
-        Self { inputs, indices: upload(like, bytemuck::cast_slice(&indices), DType::U32), order }
+        Self { inputs, indices: integers(like, &indices), order }
     }
 
     fn launch(
@@ -95,7 +86,7 @@ impl<R: CubeRuntime> Call<R> {
         settings[header::TURNS] = 3;
         let settings =
             settings.into_iter().map(|value| value as u32).chain(slots.bounds.into_iter().flatten().copied());
-        let settings = upload(output, bytemuck::cast_slice(&Vec::from_iter(settings)), DType::U32);
+        let settings = integers(output, &Vec::from_iter(settings));
         let ((count, cube), dtype) = (cubes(&output.client, slots.count * stage.size), output.dtype.into());
         let [table, indices, settings, into] = [table, &self.indices, &settings, output].map(array);
         sum_terms::launch(&output.client, count, cube, arrays, table, indices, settings, into, stage.modes, dtype);
@@ -124,7 +115,7 @@ pub(super) fn evaluate<R: CubeRuntime>(job: &Job, inputs: Vec<CubeTensor<R>>) ->
     let (last, earlier) = stages.split_last().expect("the output has a stage");
     let most = match earlier.iter().map(|stage| stage.0.size).sum::<usize>() {
         0 => job.batch,
-        numbers => (TEMPORARY_NUMBERS / numbers).clamp(1, job.batch),
+        count => (TEMPORARY_NUMBERS / count).clamp(1, job.batch),
     };
     let temporaries = Vec::from_iter(earlier.iter().map(|stage| empty(&like, [most, stage.0.size])));
     for first in (0..job.batch).step_by(most) {

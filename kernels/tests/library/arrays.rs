@@ -28,6 +28,10 @@ pub fn cpu() -> On<burn_flex::Flex> {
 }
 
 impl<B: Backend> On<B> {
+    pub fn is_gpu(&self) -> bool {
+        B::name(&self.0).contains("wgpu")
+    }
+
     pub fn tensor<const D: usize>(&self, values: Vec<f64>, shape: [usize; D]) -> Tensor<B, D> {
         Tensor::from_data(TensorData::new(values, shape), (&self.0, self.1))
     }

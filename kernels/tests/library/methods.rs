@@ -8,6 +8,9 @@ use crate::arrays::{On, close, cpu, gpu, tracked, values};
 
 pub const METHODS: [Method; 4] = [Method::Naive, Method::Uniform1d, Method::FusedTp, Method::IndexedLinear];
 
+/// Less than a vector, whole vectors, and vectors with a rest.
+const WIDTHS: [usize; 5] = [1, 3, 16, 21, 150];
+
 crate::on_each_device!(
     every_method_that_fits_agrees,
     views_are_read_as_what_they_show,
@@ -15,7 +18,7 @@ crate::on_each_device!(
 );
 
 /// Each path has segments of its own or, where their shapes allow, those of an earlier one.
-fn polynomial(random: &mut Rng) -> SegmentedPolynomial {
+fn polynomial(random: &mut Rng, widths: &[usize]) -> SegmentedPolynomial {
     let family = random.usize(..4);
     let (inputs, outputs) = (if family == 1 { 2 } else { random.usize(1..=3) }, random.usize(1..=2));
     let mut operands = vec![Operand::new(Vec::<Vec<usize>>::new()); inputs + outputs];
@@ -44,7 +47,7 @@ fn polynomial(random: &mut Rng) -> SegmentedPolynomial {
             Vec::from_iter(present.filter(|letter| "ij".contains(*letter) && (family % 3 == 0 || random.bool())));
         let output = random.usize(..outputs);
         let path = |_| {
-            let wide = [1, 3, 16, 21, 150][random.usize(..if family == 0 { 5 } else { 4 })];
+            let wide = widths[random.usize(..widths.len() - usize::from(family != 0))];
             let small = Vec::from_iter(letters.chars().map(|_| random.usize(1..=3)));
             let extent = |letter: &char| if *letter == 'u' { wide } else { small[letters.find(*letter).unwrap()] };
             let segment = |(&operand, own): (&usize, &Vec<char>)| {
@@ -145,7 +148,9 @@ fn every_method_that_fits_agrees<B: KernelBackend>(on: &On<B>) {
     let mut fitted = Vec::new();
     for seed in 0..80 {
         let random = &mut Rng::with_seed(seed);
-        let (polynomial, batch) = (polynomial(random), [0, 1, 2, 7, 7, 17, 83][random.usize(..7)]);
+        // The software device allows a unit only so many turns of its loops.
+        let (widths, most) = if on.is_gpu() { (&[1, 2, 3, 5][..], 9) } else { (&WIDTHS[..], 83) };
+        let (polynomial, batch) = (polynomial(random, widths), [0, 1, 2, 7, 7, most / 2, most][random.usize(..7)]);
         assert_eq!(polynomial, serde_json::from_str(&serde_json::to_string(&polynomial).unwrap()).unwrap());
         fitted.extend(agrees(on, &polynomial, &call(&polynomial, batch, random), &METHODS, &format!("seed {seed}")));
     }
@@ -156,7 +161,7 @@ fn every_method_that_fits_agrees<B: KernelBackend>(on: &On<B>) {
 fn the_backward_is_the_derivative() {
     for seed in 0..40 {
         let random = &mut Rng::with_seed(seed);
-        let polynomial = polynomial(random);
+        let polynomial = polynomial(random, &WIDTHS);
         let (inputs, options) = call(&polynomial, 3, random);
         let pulls = Vec::from_iter(
             polynomial.evaluate(&inputs, &options).unwrap().iter().map(|output| cpu().random(random, output.dims())),
@@ -203,7 +208,7 @@ fn views_are_read_as_what_they_show<B: KernelBackend>(on: &On<B>) {
 
 /// A GPU takes this batch in two parts, and cuts each of the three groups into pieces.
 fn large_temporaries_and_long_groups_are_summed_whole<B: KernelBackend>(on: &On<B>) {
-    let gpu = B::name(&on.0).contains("wgpu");
+    let gpu = on.is_gpu();
     let (random, batch, width) = (&mut Rng::with_seed(0), if gpu { 4200 } else { 300 }, if gpu { 64 } else { 6 });
     let inputs = vec![Operand::new([[width]]), Operand::new([[width]]), Operand::new([[width, width]])];
     let product = Product::new("u,v,uv,uv", [0, 1, 2], 0, vec![Path::new([0; 4], [1.0])]);
@@ -225,7 +230,7 @@ fn results_do_not_depend_on_the_threads() {
     let on = On::<burn_flex::Flex>(Default::default(), DType::F32);
     for seed in 0..12 {
         let random = &mut Rng::with_seed(seed);
-        let polynomial = polynomial(random);
+        let polynomial = polynomial(random, &WIDTHS);
         let (inputs, options) = call(&polynomial, 700, random);
         let inputs = Vec::from_iter(inputs.iter().map(|input| on.copy(input) / 3.0));
         let [one, five] = [1, 5].map(|threads| {

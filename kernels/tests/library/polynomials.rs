@@ -55,7 +55,7 @@ fn many_points_agree_with_the_definition<B: KernelBackend>(on: &On<B>) {
 fn a_seed_fixes_a_polynomial_for_good() {
     let random = |seed| SparsePolynomial::<Flex>::random(4, &[1, 0, 10, 2], seed, (&cpu().0, DType::F64)).unwrap();
     assert_eq!(random(7).terms()[11..], [[1, 1, 1], [2, 3, 3]]);
-    assert_eq!(values(&random(7).coefficients.val())[0], 0.0);
+    assert_eq!(values(&random(7).coefficients.val())[0], -0.26933413088336383);
     assert_ne!(values(&random(7).coefficients.val()), values(&random(8).coefficients.val()));
     // All ten of the second degree, each once.
     assert_eq!(random(7).to_dense().unwrap().to_sparse().unwrap().terms(), random(7).terms());

@@ -12,8 +12,6 @@ use mlipd_kernels::{Direction, KernelBackend, TriangleUpdate, TriangleUpdateConf
 
 use crate::arrays::{On, cases, close, cpu, flat, gpu, tracked, values};
 
-crate::on_each_device!(it_agrees_with_numpy);
-
 /// Replaces each parameter by what a function gives for its name and its shape.
 struct Replace<'a, B: Backend>(Vec<String>, &'a On<B>, &'a mut dyn FnMut(&str, usize) -> Vec<f64>);
 
@@ -104,6 +102,11 @@ fn plain<B: Backend>(
 }
 
 #[test]
+fn on_a_cpu_it_agrees_with_numpy() {
+    [DType::F64, DType::F32].map(|dtype| On::<Flex>(Default::default(), dtype)).iter().for_each(it_agrees_with_numpy);
+}
+
+#[test]
 fn on_a_cpu_any_size_agrees_with_plain_operations() {
     let (random, on) = (&mut Rng::with_seed(0), cpu());
     for (shape, hidden, direction) in [
@@ -150,12 +153,14 @@ fn a_gate_that_is_not_a_number_shows() {
 }
 
 #[test]
-fn one_update_on_a_gpu() {
-    let Some(on) = gpu() else { return };
+#[ignore = "the next test runs it, in a folder for what burn tunes"]
+fn on_a_gpu() {
+    let on = gpu().unwrap();
+    it_agrees_with_numpy(&on);
     let (random, cpu) = (&mut Rng::with_seed(0), cpu());
     // More channels than a cube has units.
     let (settings, pairs) =
-        (TriangleUpdateConfig::new(131, 131, Direction::Outgoing), cpu.random(random, [1, 2, 2, 131]));
+        (TriangleUpdateConfig::new(131, 131, Direction::Outgoing), cpu.random(random, [1, 5, 5, 131]));
     let draw = |_: &str, count| {
         Vec::from_iter(values(&cpu.random(&mut Rng::with_seed(count as u64), [count])).iter().map(|value| value / 4.0))
     };
@@ -173,19 +178,20 @@ fn one_update_on_a_gpu() {
 }
 
 #[test]
-fn the_products_are_tuned_once_and_kept_on_disk() {
+fn a_gpu_agrees_and_tunes_its_products_only_once() {
     if gpu().is_none() {
         return;
     }
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(
         folder.path().join("cubecl.toml"),
-        "[autotune]\ncache = \"local\"\n[autotune.logger]\nlevel = \"full\"\nstdout = true\n",
+        "[autotune]\nlevel = \"minimal\"\ncache = \"local\"\n[autotune.logger]\nlevel = \"full\"\nstdout = true\n",
     )
     .unwrap();
     let [first, second] = [(); 2].map(|()| {
-        let (passed, text) =
-            crate::again("one_update_on_a_gpu", |command| command.current_dir(&folder).arg("--nocapture"));
+        let (passed, text) = crate::again("triangle::on_a_gpu", |command| {
+            command.current_dir(&folder).args(["--ignored", "--nocapture"])
+        });
         assert!(passed, "{text}");
         text.matches("Matmul").count()
     });
