@@ -35,4 +35,4 @@ pub use harmonics::Harmonics;
 pub use matmul::{Matrix, Store};
 pub use polynomial::Polynomial;
 pub use real::Real;
-pub use simd::{InstructionSet, Kernel, Loop, Vector};
+pub use simd::{InstructionSet, Kernel, Loop, Vector, prefetch};

@@ -121,7 +121,7 @@ impl<K: Kernel> WithSimd for Vectorised<K> {
 
 /// Asks for the cache line at any address.
 #[inline(always)]
-pub(super) fn prefetch<T>(address: *const T) {
+pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has the instruction, and it never faults.
     unsafe {

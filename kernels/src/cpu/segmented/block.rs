@@ -8,8 +8,8 @@ use crate::segmented::terms::Array;
 /// The rows of a block: whole vectors on every instruction set.
 pub(super) const ROWS: usize = 64;
 
-/// The rows that are turned together, so that each line of the cache is written whole.
-const TOGETHER: usize = 16;
+/// The rows that are turned together: as many as have their addresses in registers.
+const TOGETHER: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Block<T> {
@@ -27,19 +27,7 @@ impl<T: Real> Block<T> {
         for &input in plan.used.iter().filter(|&&input| !plan.shared.contains(&Array::Input(input))) {
             let lanes = self.inputs[input].reuse(plan.sizes.0[input] * ROWS).as_chunks_mut::<ROWS>().0;
             let row = |entry: &Entry| operands.row(Array::Input(input), entry.row);
-            let (whole, rest) = entries.as_chunks::<TOGETHER>();
-            for (group, entries) in whole.iter().enumerate() {
-                let rows = entries.each_ref().map(|entry| &row(entry)[..lanes.len()]);
-                for number in 0..lanes.len() {
-                    lanes[number].as_chunks_mut::<TOGETHER>().0[group] = rows.map(|row| row[number]);
-                }
-            }
-            if entries.len() < ROWS {
-                for (lane, entry) in (entries.len() - rest.len()..).zip(rest) {
-                    lanes.iter_mut().zip(row(entry)).for_each(|(lanes, &value)| lanes[lane] = value);
-                }
-                lanes.iter_mut().for_each(|lanes| lanes[entries.len()..].fill(T::zero()));
-            }
+            turn(entries.iter().map(row), lanes);
         }
         if !plan.shared.contains(&Array::Output) {
             self.output.reuse(plan.sizes.1 * ROWS).fill(T::zero());
@@ -55,14 +43,39 @@ impl<T: Real> Block<T> {
             Array::Constants | Array::Output => unreachable!("the constants are shared, and the output is not read"),
         }
     }
+}
 
-    /// Adds each entry's lane of the output to its row.
-    pub fn scatter(&self, entries: &[Entry], output: &mut [T]) {
-        for (strip, numbers) in self.output.as_chunks::<ROWS>().0.chunks(TOGETHER).enumerate() {
-            for (lane, entry) in (0..ROWS).zip(entries) {
-                let row = &mut output[entry.output + strip * TOGETHER..];
-                row.iter_mut().zip(numbers).for_each(|(sum, lanes)| *sum += lanes[lane]);
+/// Adds each entry's lane to its row of the output.
+pub(super) fn scatter<T: Real>(lanes: &[T], entries: &[Entry], output: &mut [T]) {
+    const STRIP: usize = 32;
+    for (strip, numbers) in lanes.as_chunks::<ROWS>().0.chunks(STRIP).enumerate() {
+        for (lane, entry) in (0..ROWS).zip(entries) {
+            let row = &mut output[entry.output + strip * STRIP..];
+            row.iter_mut().zip(numbers).for_each(|(sum, lanes)| *sum += lanes[lane]);
+        }
+    }
+}
+
+/// Writes rows as lanes, and zeros in the lanes that are left.
+pub(super) fn turn<'a, T: Real>(mut rows: impl ExactSizeIterator<Item = &'a [T]>, lanes: &mut [[T; ROWS]]) {
+    let count = rows.len();
+    for group in 0..count / TOGETHER {
+        let mut together: [&[T]; TOGETHER] = Default::default();
+        for (slot, row) in together.iter_mut().zip(&mut rows) {
+            *slot = row;
+        }
+        let together = together.map(|row| &row[..lanes.len()]);
+        for number in 0..lanes.len() {
+            let into = &mut lanes[number].as_chunks_mut::<TOGETHER>().0[group];
+            for lane in 0..TOGETHER {
+                into[lane] = together[lane][number];
             }
         }
+    }
+    if count < ROWS {
+        for (lane, row) in (count - count % TOGETHER..).zip(rows) {
+            lanes.iter_mut().zip(row).for_each(|(lanes, &value)| lanes[lane] = value);
+        }
+        lanes.iter_mut().for_each(|lanes| lanes[count..].fill(T::zero()));
     }
 }

@@ -6,7 +6,7 @@
 use mlipd_fused::cpu::{Buffer, Kernel, Real, Vector};
 use pulp::Simd;
 
-use super::block::{Block, ROWS};
+use super::block::{Block, ROWS, scatter};
 use super::{Entry, Operands};
 use crate::segmented::Plan;
 use crate::segmented::terms::{Array, Place, Term};
@@ -91,7 +91,7 @@ impl Program {
                 operands.isa.run(Contraction { step, left, right, output: into });
                 *target(block, step) = lanes;
             }
-            block.scatter(entries, output);
+            scatter(&block.output, entries, output);
         }
     }
 }
@@ -174,7 +174,8 @@ impl<T: Real> Contraction<'_, T> {
                 }
             }
         }
-        let scale = T::from_f64(step.coefficient);
+        // A copy, so that the sums themselves are never indexed by a variable and stay in registers.
+        let (mut sums, scale) = (std::hint::black_box(sums), T::from_f64(step.coefficient));
         for m in 0..M {
             let at = outer[2] + own[m][1];
             if step.output_shared {

@@ -89,6 +89,7 @@ struct Room<T> {
     entries: Vec<Entry>,
     block: block::Block<T>,
     linear: linear::Room<T>,
+    uniform: uniform::Room<T>,
 }
 
 pub(crate) fn evaluate<T: Real>(isa: InstructionSet, job: &Job, inputs: &[&[T]]) -> Vec<T> {
@@ -99,9 +100,9 @@ pub(crate) fn evaluate<T: Real>(isa: InstructionSet, job: &Job, inputs: &[&[T]])
     let program = plan.cpu.get_or_init(|| Program::new(plan));
     let operands =
         Operands { isa, job, inputs, constants: plan.constants.iter().map(|&each| T::from_f64(each)).collect() };
-    let run = |Room { entries, block, linear }: &mut Room<T>, output: &mut [T]| match program {
+    let run = |Room { entries, block, linear, uniform }: &mut Room<T>, output: &mut [T]| match program {
         Program::Naive => naive::run(&operands, entries, output),
-        Program::Uniform(program) => program.run(&operands, entries, block, output),
+        Program::Uniform(program) => program.run(&operands, entries, uniform, output),
         Program::Linear(program) => program.run(&operands, entries, linear, output),
         Program::Fused(program) => program.run(&operands, entries, block, output),
     };
