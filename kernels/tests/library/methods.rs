@@ -260,6 +260,17 @@ fn many_tasks_agree_with_one() {
 }
 
 #[test]
+fn on_a_cpu_an_output_too_large_for_the_caches_is_written_whole() {
+    let (random, first, second) = (&mut Rng::with_seed(0), "176x0e".parse().unwrap(), "0e+1o".parse().unwrap());
+    let (product, _) = SegmentedPolynomial::channelwise_tensor_product(&first, &second, None).unwrap();
+    let few = [[1, 352], [7, 176], [7, 4]].map(|shape| cpu().random(random, shape));
+    let expected = values(&product.evaluate(&few, &Options::default().method(Method::Naive)).unwrap()[0]);
+    let index = Index::new((0..7 * 430).map(|row| row % 7), 7).unwrap();
+    let found = product.evaluate(&few, &Options::default().index_input(1, &index).index_input(2, &index)).unwrap();
+    cpu().check(&found[0], &expected.repeat(430), "17 MB");
+}
+
+#[test]
 fn the_most_special_method_is_chosen() {
     let (irreps, harmonics) = ("4x0e+4x1o".parse().unwrap(), "0e+1o".parse().unwrap());
     let outer = Product::new("u,u,", [0, 0], 0, vec![Path::new([0; 3], [1.0])]);

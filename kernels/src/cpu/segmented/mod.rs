@@ -83,6 +83,13 @@ struct Entry {
     output: usize,
 }
 
+impl Entry {
+    /// The rows from `first` on that fill a part, where each has `size` numbers of its own.
+    fn own(first: usize, part: usize, size: usize) -> impl Iterator<Item = Self> {
+        (0..part / size).map(move |at| Self { row: first + at, output: at * size })
+    }
+}
+
 /// What a thread keeps from one task to the next.
 #[derive(Default)]
 struct Room<T> {
@@ -109,10 +116,14 @@ pub(crate) fn evaluate<T: Real>(isa: InstructionSet, job: &Job, inputs: &[&[T]])
     let rows = (TASK_WORK / (plan.work() + WRITE_WORK * size)).max(1).next_multiple_of(program.rows());
     let (order, Pieces { bounds, firsts }) = match &job.output {
         Rows::Own => {
+            if let Program::Uniform(program) = program
+                && let Some(output) = program.streamed(&operands, rows)
+            {
+                return output;
+            }
             return in_parts(&cut(job.batch * size, rows * size), |room: &mut Room<T>, task, output| {
                 room.entries.clear();
-                room.entries
-                    .extend((0..output.len() / size).map(|at| Entry { row: task * rows + at, output: at * size }));
+                room.entries.extend(Entry::own(task * rows, output.len(), size));
                 run(room, output);
             });
         }

@@ -1,10 +1,20 @@
 //! Evaluates [`Sum`]s in registers, a few vectors of lanes at a time.
 #![allow(unsafe_code)]
 
+use std::mem::MaybeUninit;
+
 use mlipd_fused::cpu::{Kernel, Real, Vector, padded, prefetch};
 use pulp::Simd;
 
 use super::sum::{Other, Plain, Sum};
+use crate::cpu::parts::stream;
+
+pub(super) enum Output<'a, T> {
+    /// Numbers to add to.
+    Sums(&'a mut [T]),
+    /// Memory that holds nothing yet, for wide sums that do not overlap.
+    Fresh(&'a mut [MaybeUninit<T>]),
+}
 
 pub(super) struct Sums<'a, T> {
     pub sums: &'a [Sum],
@@ -13,7 +23,7 @@ pub(super) struct Sums<'a, T> {
     pub values: &'a [T],
     /// The rows that the next call reads. They are fetched bit by bit, while this one computes.
     pub ahead: &'a [&'a [T]],
-    pub output: &'a mut [T],
+    pub output: Output<'a, T>,
 }
 
 impl<T: Real> Kernel for Sums<'_, T> {
@@ -90,16 +100,24 @@ impl<T: Real> Sums<'_, T> {
                 }
             }
         }
-        if sum.wide {
-            let output = &mut self.output[sum.output + first..][..N * lanes];
-            for n in 0..N {
-                (totals[n] + Vector::read(simd, &output[n * lanes..])).write(&mut output[n * lanes..]);
+        match &mut self.output {
+            Output::Fresh(output) => {
+                for n in 0..N {
+                    stream(totals[n], &mut output[sum.output + first + n * lanes..]);
+                }
             }
-        } else {
-            for n in 1..N {
-                totals[0] = totals[0] + totals[n];
+            Output::Sums(output) if sum.wide => {
+                let output = &mut output[sum.output + first..][..N * lanes];
+                for n in 0..N {
+                    (totals[n] + Vector::read(simd, &output[n * lanes..])).write(&mut output[n * lanes..]);
+                }
             }
-            self.output[sum.output] += totals[0].sum();
+            Output::Sums(output) => {
+                for n in 1..N {
+                    totals[0] = totals[0] + totals[n];
+                }
+                output[sum.output] += totals[0].sum();
+            }
         }
         N * lanes
     }

@@ -6,14 +6,20 @@
 mod kernel;
 mod sum;
 
+use std::mem::MaybeUninit;
+
 use mlipd_fused::cpu::{Buffer, Real, padded};
 
-use self::kernel::Sums;
+use self::kernel::{Output, Sums};
 use self::sum::Sum;
 use super::block::{ROWS, scatter, turn};
 use super::{Entry, Operands};
+use crate::cpu::parts::{cut, in_fresh_parts};
 use crate::segmented::Plan;
 use crate::segmented::terms::{Array, Place, Term};
+
+/// Of a larger output, little would be left in the caches for its reader.
+const STREAMED_BYTES: usize = 16 << 20;
 
 pub(crate) struct Program {
     /// Whether the lanes are rows.
@@ -52,6 +58,46 @@ impl Program {
     }
 
     pub(super) fn run<T: Real>(&self, operands: &Operands<T>, entries: &[Entry], room: &mut Room<T>, output: &mut [T]) {
+        let (plan, mut lanes) = (&operands.job.plan, std::mem::take(&mut room.lanes));
+        self.for_blocks(operands, entries, room, |block, run| {
+            if self.across && !plan.shared.contains(&Array::Output) {
+                lanes.reuse(plan.sizes.1 * ROWS).fill(T::zero());
+                run(Output::Sums(&mut lanes));
+                scatter(&lanes, block, output);
+            } else {
+                run(Output::Sums(&mut output[block[0].output..]));
+            }
+        });
+        room.lanes = lanes;
+    }
+
+    /// A row for each row of the batch, in tasks of `rows`, if that is too large for the caches and can be streamed.
+    #[allow(unsafe_code)]
+    pub(super) fn streamed<T: Real>(&self, operands: &Operands<T>, rows: usize) -> Option<Vec<T>> {
+        let (batch, size) = (operands.job.batch, operands.job.plan.sizes.1);
+        let follows = |end: usize, sum: &Sum| {
+            (sum.wide && sum.output == end && sum.lanes == padded::<T>(sum.lanes)).then_some(end + sum.lanes)
+        };
+        if batch * size * size_of::<T>() < STREAMED_BYTES || self.sums.iter().try_fold(0, follows) != Some(size) {
+            return None;
+        }
+        let fill = |room: &mut Room<T>, task: usize, output: &mut [MaybeUninit<T>]| {
+            let entries = Vec::from_iter(Entry::own(task * rows, output.len(), size));
+            self.for_blocks(operands, &entries, room, |block, run| run(Output::Fresh(&mut output[block[0].output..])));
+        };
+        // SAFETY: the sums follow each other from the start of a row to its end, and each row has an entry.
+        Some(unsafe { in_fresh_parts(&cut(batch * size, rows * size), fill) })
+    }
+
+    /// Takes in the inputs of each row or block in turn. `write` gets its entries, and what computes them.
+    fn for_blocks<T: Real>(
+        &self,
+        operands: &Operands<T>,
+        entries: &[Entry],
+        room: &mut Room<T>,
+        mut write: impl FnMut(&[Entry], &dyn Fn(Output<T>)),
+    ) {
+        // The kernel's check lets a block's lanes run on from a shared input too.
         let (plan, values) = (&operands.job.plan, room.values.reuse(self.length + ROWS));
         let (rows, mut ahead) = (if self.across { ROWS } else { 1 }, Vec::new());
         values[0] = T::one();
@@ -70,16 +116,9 @@ impl Program {
                 }
                 ahead.extend(entries.get(number + 1).filter(|next| operands.locate(input, next.row) != own).map(row));
             }
-            let run = |output: &mut [T]| {
+            write(block, &|output| {
                 operands.isa.run(Sums { sums: &self.sums, rows: block.len(), values, ahead: &ahead, output })
-            };
-            if self.across && !plan.shared.contains(&Array::Output) {
-                room.lanes.reuse(plan.sizes.1 * ROWS).fill(T::zero());
-                run(&mut room.lanes);
-                scatter(&room.lanes, block, output);
-            } else {
-                run(&mut output[block[0].output..]);
-            }
+            });
         }
     }
 }
