@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-adapters test-heavy test-install lint lint-rust bench install
+.PHONY: demo test test-release test-burn build-burn-tests test-adapters test-heavy test-install lint lint-rust bench install
 
 demo: install
 	$(BIN)/python examples/relax_crystals.py
@@ -14,10 +14,26 @@ test-heavy: EXTRAS := [ray]
 bench: EXTRAS := [strain]
 
 # Built together with the rest, burn's back ends would change the features of CubeCL, which would be compiled again.
+BURN := mlipd-kernels mlipd-tensor-tests
+BURN_TESTS := cargo test $(BURN:%=--package %) --features mlipd-kernels/fusion
+
+# Only the tests are told where NVRTC is. A build that saw it would start again.
+NVRTC = $(abspath $(wildcard .venv/lib/*/site-packages/nvidia/cu13))
+WITH_NVRTC = --config 'target."cfg(unix)".runner=["env", "CUDA_PATH=$(NVRTC)", "LD_LIBRARY_PATH=$(NVRTC)/lib"]'
+
+# Each of the two leaves a core idle for minutes.
 test: install .venv/dev-installed
-	cargo test --release --workspace --exclude mlipd-tensor-tests
-	cargo test --package mlipd-tensor-tests
+	$(MAKE) --jobs=2 test-release test-burn
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
+
+test-release:
+	cargo test --release --workspace $(BURN:%=--exclude %) --exclude mlipd-kernels-bench
+
+test-burn:
+	$(BURN_TESTS) $(WITH_NVRTC)
+
+build-burn-tests:
+	$(BURN_TESTS) --no-run
 
 # The workers and the TorchSim model against the real packages, which take many gigabytes.
 # It needs Python 3.11 and 3.12, and a C++ compiler.
@@ -35,7 +51,7 @@ test-install: install .venv/dev-installed
 
 lint-rust:
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets -- --deny warnings
+	cargo clippy --workspace --all-targets --all-features -- --deny warnings
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
 

@@ -50,7 +50,9 @@ def _times(case: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> tuple[fl
     return ours, theirs
 
 
-def _compare(work: str, peer: str, target: float, case: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Iterator[Comparison]:
+def _compare(
+    work: str, peer: str, target: float, case: Mapping[str, Any], arrays: Mapping[str, ArrayLike]
+) -> Iterator[Comparison]:
     for backward in [False, True]:
         ours, theirs = _times({**case, "backward": backward}, arrays)
         yield Comparison(work + (", with gradients" if backward else ""), ours, peer, theirs, target)

@@ -115,7 +115,9 @@ def timed(work: Work, duration: float) -> list[float]:
 
 def main() -> None:
     case = json.loads(Path("case.json").read_text())
-    work, results = {"tensor product": tensor_product, "polynomial": polynomial, "triangle": triangle}[case["kind"]](case)
+    work, results = {"tensor product": tensor_product, "polynomial": polynomial, "triangle": triangle}[case["kind"]](
+        case
+    )
     for number, result in enumerate(results):
         np.save(f"theirs-{number}.npy", result.detach().flatten().numpy())
     for line in sys.stdin:

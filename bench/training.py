@@ -54,7 +54,7 @@ class Job:
             "architecture": {"kind": "mace", "channels": self.channels},
             "data": {"train": "train.xyz", "validation": "valid.xyz"},
             "loss": {"forces": {"weight": 100}},
-            "optimiser": {"learning_rate": 0.01, "weight_decay": 5e-7, "amsgrad": True, "clip": 10, "average": 0.99},
+            "optimizer": {"learning_rate": 0.01, "weight_decay": 5e-7, "amsgrad": True, "clip": 10, "average": 0.99},
             "schedule": {"kind": "plateau", "warmup_epochs": 0, "patience": 50, "factor": 0.8},
             "batch": {"structures": BATCH},
             "epochs": self.epochs,

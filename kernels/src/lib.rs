@@ -15,6 +15,6 @@ mod triangle;
 pub use backend::KernelBackend;
 pub use equivariant::Irreps;
 pub use error::Error;
-pub use polynomial::{DensePolynomial, SparsePolynomial};
+pub use polynomial::{DensePolynomial, DensePolynomialRecord, SparsePolynomial, SparsePolynomialRecord};
 pub use segmented::{Index, Method, Operand, Options, Path, Product, SegmentedPolynomial};
 pub use triangle::{Direction, TriangleUpdate, TriangleUpdateConfig, TriangleUpdateRecord};

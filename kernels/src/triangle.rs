@@ -8,7 +8,7 @@ use burn_tensor::backend::Backend;
 use burn_tensor::{FloatDType, Tensor};
 
 use crate::KernelBackend;
-use crate::backend::{Gate, precision, primitive, tensor};
+use crate::backend::{Gate, Transposed, precision, primitive, tensor};
 use crate::error::{self, MAX_NUMBERS, ensure, numbers};
 
 /// Which two edges of a triangle update the third, from i to j.
@@ -41,7 +41,7 @@ pub struct TriangleUpdateConfig {
 impl TriangleUpdateConfig {
     /// A module with burn's default random weights.
     pub fn init<B: Backend>(&self, device: &B::Device) -> error::Result<TriangleUpdate<B>> {
-        let &Self { channels, hidden, direction, bias, epsilon } = self;
+        let &Self { channels, hidden, bias, epsilon, .. } = self;
         let fits = channels > 0 && hidden > 0 && numbers(&[channels, channels.max(hidden)]).is_some();
         ensure!(fits, Definition, "a triangle update cannot have {channels} channels and {hidden} hidden ones");
         ensure!(epsilon > 0.0 && epsilon.is_finite(), Definition, "epsilon is {epsilon}, and must be positive");
@@ -56,8 +56,7 @@ impl TriangleUpdateConfig {
             output_norm: norm(hidden),
             output_projection: linear(hidden, channels),
             output_gate: linear(channels, channels),
-            direction,
-            epsilon,
+            definition: self.clone(),
         })
     }
 }
@@ -82,9 +81,9 @@ pub struct TriangleUpdate<B: Backend> {
     pub output_norm: LayerNorm<B>,
     pub output_projection: Linear<B>,
     pub output_gate: Linear<B>,
+    // Records have a place for each field, so whatever else it needs goes inside this one.
     #[module(skip)]
-    direction: Direction,
-    epsilon: f64,
+    definition: TriangleUpdateConfig,
 }
 
 /// A linear map, with its name and the normalisation before it.
@@ -118,14 +117,23 @@ impl<B: KernelBackend> TriangleUpdate<B> {
             ];
             let sources = sources.iter().map(|&source| primitive(source.clone())).collect();
             let (weights, biases) = ([value, gate].map(primitive), [value_bias, gate_bias].map(primitive));
-            error::Result::Ok(tensor::<B, 2>(B::gate(Gate { sources, weights, biases, mask, epsilon: self.epsilon })))
+            error::Result::Ok(tensor::<B, 2>(B::mlipd_gate(Gate {
+                sources,
+                weights,
+                biases,
+                mask,
+                epsilon: self.definition.epsilon,
+            })))
         };
         let input = &self.input_norm;
         let left = [("left_projection", input, &self.left_projection), ("left_gate", input, &self.left_gate)];
         let right = [("right_projection", input, &self.right_projection), ("right_gate", input, &self.right_gate)];
         let factors = [gated(&[&pairs], left, hidden, mask.clone())?, gated(&[&pairs], right, hidden, mask)?];
         let factors = factors.map(|factor| primitive(factor.reshape([batch, points, points, hidden])));
-        let products = tensor::<B, 4>(B::triangle(factors, [self.direction == Direction::Incoming; 2]));
+        let products = tensor::<B, 4>(B::mlipd_triangle(
+            factors,
+            Transposed([self.definition.direction == Direction::Incoming; 2]),
+        ));
         let last = [
             ("output_projection", &self.output_norm, &self.output_projection),
             ("output_gate", input, &self.output_gate),

@@ -9,7 +9,7 @@ use burn_tensor::FloatDType;
 use burn_tensor::backend::{AutodiffBackend, Backend};
 use burn_tensor::ops::FloatTensor;
 
-use super::{Gate, Launch};
+use super::{Gate, Launch, Transposed};
 use crate::error::Result;
 use crate::segmented::Job;
 
@@ -26,38 +26,38 @@ fn record<B: Backend, C: CheckpointStrategy, O: Backward<B, N>, const N: usize>(
 }
 
 impl<B: Launch, C: CheckpointStrategy> Launch for Autodiff<B, C> {
-    fn check(device: &Self::Device, tensors: usize, precision: FloatDType) -> Result<()> {
+    fn mlipd_check(device: &Self::Device, tensors: usize, precision: FloatDType) -> Result<()> {
         // The backward reads the output's gradient too.
-        B::check(device, tensors + 1, precision)
+        B::mlipd_check(device, tensors + 1, precision)
     }
 
     /// An operation has a fixed number of parents, so the output passes through one for each input that is tracked.
-    fn segmented(job: &Job, inputs: Vec<FloatTensor<Self>>) -> FloatTensor<Self> {
+    fn mlipd_segmented(job: &Job, inputs: Vec<FloatTensor<Self>>) -> FloatTensor<Self> {
         let values = Vec::from_iter(inputs.iter().map(|input| input.primitive.clone()));
         let tracked = inputs.iter().enumerate().filter(|(_, input)| input.is_tracked());
-        tracked.fold(Self::from_inner(B::segmented(job, values.clone())), |output, (at, input)| {
+        tracked.fold(Self::from_inner(B::mlipd_segmented(job, values.clone())), |output, (at, input)| {
             record::<B, C, _, 2>((ByInput(job.clone(), at), values.clone()), [input, &output], output.primitive.clone())
         })
     }
 
-    fn gate(gate: Gate<FloatTensor<Self>>) -> FloatTensor<Self> {
+    fn mlipd_gate(gate: Gate<FloatTensor<Self>>) -> FloatTensor<Self> {
         let (values, Gate { sources, weights, biases, .. }) = (gate.map(|each| each.primitive.clone()), &gate);
         let parents = [&weights[0], &weights[1], &biases[0], &biases[1], &sources[0], &sources[gate.source_of(1)]];
-        record::<B, C, _, 6>((Gated, values.clone()), parents, B::gate(values))
+        record::<B, C, _, 6>((Gated, values.clone()), parents, B::mlipd_gate(values))
     }
 
     /// Like the backward of burn's own operations, it is not differentiated again.
-    fn gate_backward(gate: Gate<FloatTensor<Self>>, gradient: FloatTensor<Self>) -> Gate<FloatTensor<Self>> {
-        B::gate_backward(gate.map(|each| each.primitive.clone()), gradient.primitive)
+    fn mlipd_gate_backward(gate: Gate<FloatTensor<Self>>, gradient: FloatTensor<Self>) -> Gate<FloatTensor<Self>> {
+        B::mlipd_gate_backward(gate.map(|each| each.primitive.clone()), gradient.primitive)
             .map(|each| Self::from_inner(each.clone()))
     }
 
-    fn triangle(factors: [FloatTensor<Self>; 2], transposed: [bool; 2]) -> FloatTensor<Self> {
+    fn mlipd_triangle(factors: [FloatTensor<Self>; 2], transposed: Transposed) -> FloatTensor<Self> {
         let values = factors.each_ref().map(|factor| factor.primitive.clone());
         record::<B, C, _, 2>(
-            (Triangle(transposed), values.clone()),
+            (Triangle(transposed.0), values.clone()),
             factors.each_ref(),
-            B::triangle(values, transposed),
+            B::mlipd_triangle(values, transposed),
         )
     }
 }
@@ -73,7 +73,7 @@ impl<B: Launch> Backward<B, 2> for ByInput {
         let (gradient, [input, earlier]) = (gradients.consume::<B>(&ops.node), ops.parents);
         if let Some(input) = input {
             ops.state.push(gradient.clone());
-            gradients.register::<B>(input.id, B::segmented(&self.0.backward(self.1), ops.state));
+            gradients.register::<B>(input.id, B::mlipd_segmented(&self.0.backward(self.1), ops.state));
         }
         if let Some(earlier) = earlier {
             gradients.register::<B>(earlier.id, gradient);
@@ -88,7 +88,8 @@ impl<B: Launch> Backward<B, 6> for Gated {
     type State = Gate<FloatTensor<B>>;
 
     fn backward(self, ops: Ops<Self::State, 6>, gradients: &mut Gradients, _: &mut Checkpointer) {
-        let Gate { sources, weights, biases, .. } = B::gate_backward(ops.state, gradients.consume::<B>(&ops.node));
+        let Gate { sources, weights, biases, .. } =
+            B::mlipd_gate_backward(ops.state, gradients.consume::<B>(&ops.node));
         for (gradient, parent) in weights.into_iter().chain(biases).chain(sources).zip(ops.parents) {
             if let Some(parent) = parent {
                 gradients.register::<B>(parent.id, gradient);
@@ -114,7 +115,7 @@ impl<B: Launch> Backward<B, 2> for Triangle {
                 factors.reverse();
                 transposed.reverse();
             }
-            gradients.register::<B>(parent.id, B::triangle(factors, transposed));
+            gradients.register::<B>(parent.id, B::mlipd_triangle(factors, Transposed(transposed)));
         }
     }
 }

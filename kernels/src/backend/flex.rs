@@ -1,31 +1,16 @@
 //! burn's CPU back end, whose tensors the SIMD kernels read where they lie.
 
-use std::sync::OnceLock;
-
 use burn_flex::{Flex, FlexDevice, FlexTensor};
 use burn_tensor::{DType, Element, FloatDType, Shape, TensorData, TensorMetadata};
 use mlipd_fused::cpu::{InstructionSet, Real};
 
-use super::{Gate, Launch};
+use super::{Gate, Launch, Transposed};
+use crate::cpu;
 use crate::error::Result;
 use crate::segmented::Job;
-use crate::{Error, cpu};
-
-/// The variable that also chooses the kernels of `mlipd`.
-const VARIABLE: &str = "MLIPD_INSTRUCTION_SET";
-
-fn chosen() -> &'static Result<InstructionSet> {
-    static CHOSEN: OnceLock<Result<InstructionSet>> = OnceLock::new();
-    CHOSEN.get_or_init(|| match std::env::var(VARIABLE) {
-        Ok(name) if !name.is_empty() => {
-            name.parse().map_err(|known| Error::Device(format!("{VARIABLE} is {name:?}, but {known}")))
-        }
-        _ => Ok(InstructionSet::best()),
-    })
-}
 
 fn isa() -> InstructionSet {
-    chosen().clone().expect("a launch follows its check")
+    cpu::instruction_set().expect("a launch follows its check")
 }
 
 /// Calls a generic function for the type of a tensor.
@@ -36,23 +21,23 @@ macro_rules! for_type_of {
 }
 
 impl Launch for Flex {
-    fn check(_: &FlexDevice, _: usize, _: FloatDType) -> Result<()> {
-        chosen().clone().map(drop)
+    fn mlipd_check(_: &FlexDevice, _: usize, _: FloatDType) -> Result<()> {
+        cpu::instruction_set().map(drop)
     }
 
-    fn segmented(job: &Job, inputs: Vec<FlexTensor>) -> FlexTensor {
+    fn mlipd_segmented(job: &Job, inputs: Vec<FlexTensor>) -> FlexTensor {
         for_type_of!(inputs[0], segmented(job, &Vec::from_iter(inputs.iter().map(contiguous))))
     }
 
-    fn gate(gate: Gate<FlexTensor>) -> FlexTensor {
+    fn mlipd_gate(gate: Gate<FlexTensor>) -> FlexTensor {
         for_type_of!(gate.weights[0], gate_forward(&gate.map(contiguous)))
     }
 
-    fn gate_backward(gate: Gate<FlexTensor>, gradient: FlexTensor) -> Gate<FlexTensor> {
+    fn mlipd_gate_backward(gate: Gate<FlexTensor>, gradient: FlexTensor) -> Gate<FlexTensor> {
         for_type_of!(gradient, gate_backward(&gate.map(contiguous), &contiguous(&gradient)))
     }
 
-    fn triangle(factors: [FlexTensor; 2], transposed: [bool; 2]) -> FlexTensor {
+    fn mlipd_triangle(factors: [FlexTensor; 2], Transposed(transposed): Transposed) -> FlexTensor {
         for_type_of!(factors[0], triangle(&factors.each_ref().map(contiguous), transposed))
     }
 }

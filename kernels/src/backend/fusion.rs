@@ -6,7 +6,7 @@ use burn_ir::{InitOperationIr, OperationIr, OperationOutput};
 use burn_tensor::ops::FloatTensor;
 use burn_tensor::{FloatDType, TensorMetadata};
 
-use super::{Gate, Launch};
+use super::{Gate, Launch, Transposed};
 use crate::error::Result;
 use crate::segmented::Job;
 
@@ -21,23 +21,24 @@ fn registered<B: FusionBackend>(tensor: FloatTensor<B>) -> FloatTensor<Fusion<B>
 }
 
 impl<B: Launch + FusionBackend> Launch for Fusion<B> {
-    fn check(device: &Self::Device, tensors: usize, precision: FloatDType) -> Result<()> {
-        B::check(device, tensors, precision)
+    fn mlipd_check(device: &Self::Device, tensors: usize, precision: FloatDType) -> Result<()> {
+        B::mlipd_check(device, tensors, precision)
     }
 
-    fn segmented(job: &Job, inputs: Vec<FloatTensor<Self>>) -> FloatTensor<Self> {
-        registered::<B>(B::segmented(job, inputs.iter().map(resolved::<B>).collect()))
+    fn mlipd_segmented(job: &Job, inputs: Vec<FloatTensor<Self>>) -> FloatTensor<Self> {
+        registered::<B>(B::mlipd_segmented(job, inputs.iter().map(resolved::<B>).collect()))
     }
 
-    fn gate(gate: Gate<FloatTensor<Self>>) -> FloatTensor<Self> {
-        registered::<B>(B::gate(gate.map(resolved::<B>)))
+    fn mlipd_gate(gate: Gate<FloatTensor<Self>>) -> FloatTensor<Self> {
+        registered::<B>(B::mlipd_gate(gate.map(resolved::<B>)))
     }
 
-    fn gate_backward(gate: Gate<FloatTensor<Self>>, gradient: FloatTensor<Self>) -> Gate<FloatTensor<Self>> {
-        B::gate_backward(gate.map(resolved::<B>), resolved::<B>(&gradient)).map(|each| registered::<B>(each.clone()))
+    fn mlipd_gate_backward(gate: Gate<FloatTensor<Self>>, gradient: FloatTensor<Self>) -> Gate<FloatTensor<Self>> {
+        B::mlipd_gate_backward(gate.map(resolved::<B>), resolved::<B>(&gradient))
+            .map(|each| registered::<B>(each.clone()))
     }
 
-    fn triangle(factors: [FloatTensor<Self>; 2], transposed: [bool; 2]) -> FloatTensor<Self> {
-        registered::<B>(B::triangle(factors.each_ref().map(resolved::<B>), transposed))
+    fn mlipd_triangle(factors: [FloatTensor<Self>; 2], transposed: Transposed) -> FloatTensor<Self> {
+        registered::<B>(B::mlipd_triangle(factors.each_ref().map(resolved::<B>), transposed))
     }
 }

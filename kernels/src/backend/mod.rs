@@ -20,25 +20,31 @@ pub trait KernelBackend: Launch {}
 impl<B: Launch> KernelBackend for B {}
 
 /// The tensors of a launch have been checked, and are all `F32` or all `F64`.
+///
+/// Users' generic code sees these methods, so their names are none that it would use, and it cannot make their arguments.
 pub trait Launch: Backend {
     /// Why the device cannot take this many tensors of one precision in a launch.
     #[doc(hidden)]
-    fn check(device: &Self::Device, tensors: usize, precision: FloatDType) -> Result<()>;
+    fn mlipd_check(device: &Self::Device, tensors: usize, precision: FloatDType) -> Result<()>;
 
     #[doc(hidden)]
-    fn segmented(job: &Job, inputs: Vec<FloatTensor<Self>>) -> FloatTensor<Self>;
+    fn mlipd_segmented(job: &Job, inputs: Vec<FloatTensor<Self>>) -> FloatTensor<Self>;
 
     #[doc(hidden)]
-    fn gate(gate: Gate<FloatTensor<Self>>) -> FloatTensor<Self>;
+    fn mlipd_gate(gate: Gate<FloatTensor<Self>>) -> FloatTensor<Self>;
 
     /// The gradient by each tensor but the mask, given that by the output.
     #[doc(hidden)]
-    fn gate_backward(gate: Gate<FloatTensor<Self>>, gradient: FloatTensor<Self>) -> Gate<FloatTensor<Self>>;
+    fn mlipd_gate_backward(gate: Gate<FloatTensor<Self>>, gradient: FloatTensor<Self>) -> Gate<FloatTensor<Self>>;
 
-    /// `output[b, i, j, c] = Σₖ first[b, i, k, c] second[b, j, k, c]`. A factor that is `transposed` has k first.
+    /// `output[b, i, j, c] = Σₖ first[b, i, k, c] second[b, j, k, c]`.
     #[doc(hidden)]
-    fn triangle(factors: [FloatTensor<Self>; 2], transposed: [bool; 2]) -> FloatTensor<Self>;
+    fn mlipd_triangle(factors: [FloatTensor<Self>; 2], transposed: Transposed) -> FloatTensor<Self>;
 }
+
+/// Whether each factor of a triangle has k first.
+#[derive(Debug, Clone, Copy)]
+pub struct Transposed(pub [bool; 2]);
 
 /// `mask × (n(first source) W₀ + b₀) × sigmoid(n(last source) W₁ + b₁)`, where n gives a row the mean 0 and the variance 1.
 #[derive(Debug, Clone)]
@@ -95,5 +101,5 @@ pub(crate) fn precision<B: Launch>(
     let math = asked.unwrap_or(widest);
     let known = matches!(math, FloatDType::F32 | FloatDType::F64);
     ensure!(known, Definition, "the arithmetic can be in F32 or F64, and not in {math:?}");
-    B::check(first, tensors.len(), math).map(|()| math)
+    B::mlipd_check(first, tensors.len(), math).map(|()| math)
 }

@@ -11,8 +11,8 @@ use super::sum_over;
 /// The equations of a block.
 const BLOCK: usize = 128;
 
-/// A column of which all but this share lies in the span of the earlier ones is rounding noise.
-const DEPENDENT: f64 = 1e-12;
+/// About the most numbers of all triangles together.
+const TRIANGLE_NUMBERS: usize = 1 << 27;
 
 /// One column of a block of equations.
 pub(crate) type Column = [f64; BLOCK];
@@ -53,17 +53,22 @@ pub(crate) enum Failure {
     Overflow,
 }
 
-/// The unknowns that fit best. There must be an equation.
+/// The unknowns that fit best. There must be an equation. A column depends on the earlier ones if no more than
+/// the share `noise` of it lies outside their span.
 ///
 /// `fill` gets the first equation of a block and their count, and writes each unknown's column and then the right-hand side.
 pub(crate) fn solve(
-    unknowns: usize,
-    equations: usize,
+    isa: InstructionSet,
+    [unknowns, equations]: [usize; 2],
+    noise: f64,
     fill: impl Fn(usize, usize, &mut [Column]) + Sync,
 ) -> Result<Vec<f64>, Failure> {
-    let (isa, zeros) = (InstructionSet::best(), || vec![[0.0; BLOCK]; unknowns + 1]);
+    let zeros = || vec![[0.0; BLOCK]; unknowns + 1];
     // Joining two triangles costs as much as `unknowns` equations.
-    let share = equations.div_ceil(16).max(8 * unknowns).next_multiple_of(BLOCK);
+    let share = equations
+        .div_ceil((2 * TRIANGLE_NUMBERS / unknowns.pow(2)).clamp(1, 16))
+        .max(8 * unknowns)
+        .next_multiple_of(BLOCK);
     let factor = |number: usize| {
         let (mut triangle, mut block) =
             (Triangle((0..unknowns).map(|at| vec![0.0; unknowns + 1 - at]).collect()), zeros());
@@ -90,7 +95,7 @@ pub(crate) fn solve(
         return Err(Failure::Overflow);
     }
     let norm = |column: usize| (0..=column).map(|at| rows[at][column - at].powi(2)).sum::<f64>().sqrt();
-    if let Some(column) = (0..unknowns).find(|&column| rows[column][0].abs() <= DEPENDENT * norm(column)) {
+    if let Some(column) = (0..unknowns).find(|&column| rows[column][0].abs() <= noise * norm(column)) {
         return Err(Failure::Dependent(column));
     }
     let mut solution = vec![0.0; unknowns];

@@ -6,7 +6,27 @@ mod parts;
 pub(crate) mod segmented;
 pub(crate) mod triangle;
 
-use mlipd_fused::cpu::Real;
+use std::sync::OnceLock;
+
+use mlipd_fused::cpu::{InstructionSet, Real};
+
+use crate::Error;
+use crate::error::Result;
+
+/// The variable that also chooses the kernels of `mlipd`.
+const VARIABLE: &str = "MLIPD_INSTRUCTION_SET";
+
+pub(crate) fn instruction_set() -> Result<InstructionSet> {
+    static CHOSEN: OnceLock<Result<InstructionSet>> = OnceLock::new();
+    CHOSEN
+        .get_or_init(|| match std::env::var(VARIABLE) {
+            Ok(name) if !name.is_empty() => {
+                name.parse().map_err(|known| Error::Device(format!("{VARIABLE} is {name:?}, but {known}")))
+            }
+            _ => Ok(InstructionSet::best()),
+        })
+        .clone()
+}
 
 /// `Σ term(a, b)`, in enough partial sums for the compiler to vectorise it.
 #[inline(always)]

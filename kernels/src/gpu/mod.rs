@@ -21,18 +21,18 @@ use burn_tensor::{DType, FloatDType, Shape};
 use cubecl::prelude::*;
 
 pub(crate) use self::stage::Stage;
-use crate::backend::{Gate, Launch};
+use crate::backend::{Gate, Launch, Transposed};
 use crate::error::{Result, ensure};
 use crate::segmented::Job;
 
 /// The units of a cube that need nothing of each other.
 const UNITS: u32 = 128;
 
-/// The buffers of a launch beside the tensors that it reads: constants, three tables, the output, and CubeCL's sizes.
-const OTHER_BUFFERS: usize = 6;
+/// The buffers of a launch beside the tensors that it reads: constants, temporaries, three tables, the output, and CubeCL's sizes.
+const OTHER_BUFFERS: usize = 7;
 
 impl<R: CubeRuntime, F: FloatElement, I: IntElement, T: BoolElement> Launch for CubeBackend<R, F, I, T> {
-    fn check(device: &R::Device, tensors: usize, precision: FloatDType) -> Result<()> {
+    fn mlipd_check(device: &R::Device, tensors: usize, precision: FloatDType) -> Result<()> {
         let client = R::client(device);
         let (properties, name) = (client.properties(), R::name(&client));
         let known = !properties.type_usage(DType::from(precision).into()).is_empty();
@@ -42,20 +42,20 @@ impl<R: CubeRuntime, F: FloatElement, I: IntElement, T: BoolElement> Launch for 
         Ok(())
     }
 
-    fn segmented(job: &Job, inputs: Vec<CubeTensor<R>>) -> CubeTensor<R> {
+    fn mlipd_segmented(job: &Job, inputs: Vec<CubeTensor<R>>) -> CubeTensor<R> {
         segmented::evaluate(job, inputs)
     }
 
-    fn gate(gate: Gate<CubeTensor<R>>) -> CubeTensor<R> {
+    fn mlipd_gate(gate: Gate<CubeTensor<R>>) -> CubeTensor<R> {
         gate::forward::<R, Self>(&gate)
     }
 
-    fn gate_backward(gate: Gate<CubeTensor<R>>, gradient: CubeTensor<R>) -> Gate<CubeTensor<R>> {
+    fn mlipd_gate_backward(gate: Gate<CubeTensor<R>>, gradient: CubeTensor<R>) -> Gate<CubeTensor<R>> {
         gate::backward::<R, Self>(&gate, gradient)
     }
 
     /// A matrix product for each channel.
-    fn triangle([first, second]: [CubeTensor<R>; 2], transposed: [bool; 2]) -> CubeTensor<R> {
+    fn mlipd_triangle([first, second]: [CubeTensor<R>; 2], Transposed(transposed): Transposed) -> CubeTensor<R> {
         let matrices = |factor, turned| {
             into_contiguous(Self::float_permute(factor, if turned { &[0, 3, 2, 1] } else { &[0, 3, 1, 2] }))
         };

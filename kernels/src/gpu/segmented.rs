@@ -29,7 +29,8 @@ struct Call<R: CubeRuntime> {
 
 /// The rows that a launch writes.
 struct Slots<'a> {
-    first_row: usize,
+    /// Where the first begins.
+    start: usize,
     first_position: usize,
     count: usize,
     /// Of their positions, unless each has one.
@@ -62,7 +63,7 @@ impl<R: CubeRuntime> Call<R> {
     fn launch(
         &self,
         Loaded(stage, table, constants): &Loaded<R>,
-        temporaries: &[CubeTensor<R>],
+        temporaries: &CubeTensor<R>,
         slots: Slots,
         output: &CubeTensor<R>,
     ) {
@@ -70,7 +71,7 @@ impl<R: CubeRuntime> Call<R> {
         for &each in &stage.arrays {
             let (tensor, rows) = match each {
                 Array::Input(input) => (&self.inputs[input].0, self.inputs[input].1),
-                Array::Temporary(number) => (&temporaries[number], [BY_POSITION, temporaries[number].meta.shape()[1]]),
+                Array::Temporary(_) => (temporaries, [BY_POSITION, temporaries.meta.shape()[1]]),
                 Array::Constants | Array::Output => (constants, [BY_ROW, 0]),
             };
             arrays.push(array(tensor));
@@ -78,7 +79,8 @@ impl<R: CubeRuntime> Call<R> {
         }
         settings[header::SLOTS] = slots.count;
         settings[header::SIZE] = stage.size;
-        settings[header::FIRST_ROW] = slots.first_row;
+        settings[header::START] = slots.start;
+        settings[header::STRIDE] = output.meta.shape()[1];
         settings[header::FIRST_POSITION] = slots.first_position;
         settings[header::BOUNDS] = if slots.bounds.is_some() { settings.len() } else { 0 };
         settings[header::ORDER] = self.order;
@@ -113,17 +115,19 @@ pub(super) fn evaluate<R: CubeRuntime>(job: &Job, inputs: Vec<CubeTensor<R>>) ->
     let (call, stages) = (Call::new(job, inputs, &like), job.plan.gpu.get_or_init(|| Stage::all(&job.plan)));
     let stages = Vec::from_iter(stages.iter().map(|stage| load(stage, &like)));
     let (last, earlier) = stages.split_last().expect("the output has a stage");
-    let most = match earlier.iter().map(|stage| stage.0.size).sum::<usize>() {
-        0 => job.batch,
-        count => (TEMPORARY_NUMBERS / count).clamp(1, job.batch),
-    };
-    let temporaries = Vec::from_iter(earlier.iter().map(|stage| empty(&like, [most, stage.0.size])));
+    let width: usize = earlier.iter().map(|stage| stage.0.size).sum();
+    let most = TEMPORARY_NUMBERS.checked_div(width).map_or(job.batch, |rows| rows.clamp(1, job.batch));
+    let temporaries = if width == 0 { like.clone() } else { empty(&like, [most, width]) };
     for first in (0..job.batch).step_by(most) {
         let end = job.batch.min(first + most);
-        let each = |first_row| Slots { first_row, first_position: first, count: end - first, bounds: None, add: false };
-        earlier.iter().zip(&temporaries).for_each(|(stage, into)| call.launch(stage, &temporaries, each(0), into));
+        let each = |start| Slots { start, first_position: first, count: end - first, bounds: None, add: false };
+        let mut start = 0;
+        for stage in earlier {
+            call.launch(stage, &temporaries, each(start), &temporaries);
+            start += stage.0.size;
+        }
         let Some(starts) = starts else {
-            call.launch(last, &temporaries, each(first), &output);
+            call.launch(last, &temporaries, each(first * size), &output);
             continue;
         };
         // The rows of the output that these positions add to.
@@ -133,13 +137,13 @@ pub(super) fn evaluate<R: CubeRuntime>(job: &Job, inputs: Vec<CubeTensor<R>>) ->
         let Pieces { bounds, firsts } = Pieces::new(&groups, size);
         let pieces = Slots { count: bounds.len() - 1, bounds: Some(&bounds), ..each(0) };
         let Some(firsts) = firsts else {
-            call.launch(last, &temporaries, Slots { first_row: low, add: true, ..pieces }, &output);
+            call.launch(last, &temporaries, Slots { start: low * size, add: true, ..pieces }, &output);
             continue;
         };
         let sums = empty(&like, [pieces.count, size]);
         call.launch(last, &temporaries, pieces, &sums);
-        let rows = Slots { first_row: low, first_position: 0, count: high - low, bounds: Some(&firsts), add: true };
-        call.launch(&load(&Stage::copy(size), &like), &[sums], rows, &output);
+        let rows = Slots { start: low * size, first_position: 0, count: high - low, bounds: Some(&firsts), add: true };
+        call.launch(&load(&Stage::copy(size), &like), &sums, rows, &output);
     }
     output
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::terms::OWN_ROW;
 use crate::segmented::terms::{Array, Place, Term};
 use crate::segmented::{Form, Plan};
 
@@ -16,12 +17,14 @@ pub(crate) struct Stage {
     pub(super) constants: Vec<f64>,
     pub(super) table: Vec<u32>,
     pub(super) modes: usize,
-    /// The numbers of a row of its output.
+    /// The numbers that it writes in a row.
     pub(super) size: usize,
 }
 
 impl Stage {
     /// Those for the temporaries in their order, and then the output's. A stage has that step of every path.
+    ///
+    /// The temporaries lie side by side in the rows of one array, since a launch can have only a few.
     pub(super) fn all(plan: &Plan) -> Vec<Self> {
         let paths = match &plan.form {
             Form::Naive(terms) | Form::Uniform(terms) | Form::Linear(terms, _) => {
@@ -30,28 +33,36 @@ impl Stage {
             Form::Fused(paths) => paths,
         };
         let temporaries = paths.iter().map(|steps| steps.len() - 1).max().unwrap_or(0);
-        let (mut terms, mut sizes) = (vec![Vec::new(); temporaries + 1], vec![0; temporaries]);
+        let size = |steps: &[Term], number: usize| {
+            if number + 1 < steps.len() { steps[number].count(&steps[number].output) } else { 0 }
+        };
+        let sizes =
+            Vec::from_iter((0..temporaries).map(|number| paths.iter().map(|steps| size(steps, number)).sum::<usize>()));
+        let (mut terms, mut used) = (vec![Vec::new(); temporaries + 1], vec![0; temporaries]);
         for steps in paths {
-            let starts = sizes.clone();
-            for mut step in steps.iter().cloned() {
-                for place in step.places_mut() {
-                    if let Array::Temporary(number) = place.array {
-                        place.offset = starts[number];
+            for (number, mut step) in steps.iter().cloned().enumerate() {
+                let last = number + 1 == steps.len();
+                for place in &mut step.factors {
+                    if let Array::Temporary(earlier) = place.array {
+                        place.array = if last { Array::Temporary(0) } else { Array::Output };
+                        place.offset = sizes[..earlier].iter().sum::<usize>() + used[earlier];
                     }
                 }
-                if let Array::Temporary(number) = step.output.array {
-                    sizes[number] += step.count(&step.output);
-                    terms[number].push(step);
-                } else {
-                    terms[temporaries].push(step);
+                if !last {
+                    step.output.offset = used[number];
                 }
+                terms[if last { temporaries } else { number }].push(step);
             }
+            used.iter_mut().enumerate().for_each(|(number, used)| *used += size(steps, number));
         }
-        sizes.push(plan.sizes.1);
-        terms.iter().zip(sizes).map(|(terms, size)| Self::new(terms, &plan.constants, size)).collect()
+        terms
+            .iter()
+            .zip(sizes.into_iter().chain([plan.sizes.1]))
+            .map(|(terms, size)| Self::new(terms, &plan.constants, size))
+            .collect()
     }
 
-    /// One that adds up rows of the first temporary.
+    /// One that adds up rows of the temporary array.
     pub(super) fn copy(size: usize) -> Self {
         let place = |array| Place { array, offset: 0, strides: vec![1] };
         let factors = vec![place(Array::Temporary(0))];
@@ -96,10 +107,10 @@ impl Stage {
             (0..self.modes).flat_map(|mode| [along(&term.extents, mode, 1), along(&term.output.strides, mode, 0)]),
         );
         for Place { array, offset, strides } in factors {
-            if !self.arrays.contains(&array) {
+            if array != Array::Output && !self.arrays.contains(&array) {
                 self.arrays.push(array);
             }
-            record.extend([self.arrays.iter().take_while(|&&known| known != array).count(), offset]);
+            record.extend([self.arrays.iter().position(|&known| known == array).unwrap_or(OWN_ROW), offset]);
             record.extend((0..self.modes).map(|mode| along(&strides, mode, 0)));
         }
         let at = self.table.len() as u32;

@@ -10,8 +10,8 @@ pub(super) mod header {
     pub const SLOTS: usize = 0;
     /// The numbers of a slot.
     pub const SIZE: usize = 1;
-    /// The first slot's row of the output.
-    pub const FIRST_ROW: usize = 2;
+    /// Where in the output the first slot begins.
+    pub const START: usize = 2;
     /// That of a temporary's first row, and of the first slot if each has one position.
     pub const FIRST_POSITION: usize = 3;
     /// Where in the header the slots' positions are bounded, or 0.
@@ -22,13 +22,18 @@ pub(super) mod header {
     pub const ADD: usize = 6;
     /// Any number above 2, which the compiler does not know.
     pub const TURNS: usize = 7;
+    /// From one slot to the next in the output.
+    pub const STRIDE: usize = 8;
     /// For each array: how its row is found, and the numbers of a row.
-    pub const ARRAYS: usize = 8;
+    pub const ARRAYS: usize = 9;
 }
 
 /// How an array's row is found. Any larger number is where its index is in the indices.
 pub(super) const BY_ROW: usize = 0;
 pub(super) const BY_POSITION: usize = 1;
+
+/// In place of an array: the slot's row of the output, where earlier launches have left temporaries.
+pub(super) const OWN_ROW: usize = u32::MAX as usize;
 
 /// The first array is the constants, and begins with a NaN. [`Stage`](super::Stage) describes the table.
 #[cube(launch)]
@@ -54,7 +59,9 @@ pub(super) fn sum_terms<F: Float>(
             begin = given[bounds + slot] as usize;
             end = given[bounds + slot + 1] as usize;
         }
-        let mut starts = Array::<usize>::new(comptime![arrays.len()]);
+        let mut starts = Array::<usize>::new(comptime![arrays.len() + 1]);
+        let row_start = slot * given[header::STRIDE] as usize;
+        starts[comptime![arrays.len()]] = row_start;
         let mut sum = F::new(0.0);
         for position in begin..end {
             let mut row = position;
@@ -74,7 +81,7 @@ pub(super) fn sum_terms<F: Float>(
             }
             let mut link = table[number] as usize;
             while link != 0 {
-                sum += term::<F>(arrays, &starts, table, table[link] as usize, number, modes);
+                sum += term::<F>(arrays, output, &starts, table, table[link] as usize, number, modes);
                 link = table[link + 1] as usize;
             }
         }
@@ -86,7 +93,7 @@ pub(super) fn sum_terms<F: Float>(
         if turns != given[header::TURNS] {
             sum = arrays[0][0];
         }
-        let at = given[header::FIRST_ROW] as usize * size + ABSOLUTE_POS;
+        let at = given[header::START] as usize + row_start + number;
         if given[header::ADD] != 0 {
             sum += output[at];
         }
@@ -98,6 +105,7 @@ pub(super) fn sum_terms<F: Float>(
 #[cube]
 fn term<F: Float>(
     arrays: &Sequence<Array<F>>,
+    output: &Array<F>,
     starts: &Array<usize>,
     table: &Array<u32>,
     at: usize,
@@ -108,10 +116,10 @@ fn term<F: Float>(
     let mut values = Array::<usize>::new(modes);
     #[unroll]
     for mode in 0..modes {
-        let stride = table[at + 4 + 2 * mode] as usize;
+        let stride = table[at + 4 + 2 * mode];
         values[mode] = 0;
         if stride != 0 {
-            values[mode] = within / stride % table[at + 3 + 2 * mode] as usize;
+            values[mode] = within / stride as usize % table[at + 3 + 2 * mode] as usize;
         }
     }
     let mut sum = F::new(0.0);
@@ -129,6 +137,9 @@ fn term<F: Float>(
                 if table[place] as usize == array {
                     product *= arrays[array][starts[array] + offset];
                 }
+            }
+            if table[place] as usize == OWN_ROW {
+                product *= output[starts[comptime![arrays.len()]] + offset];
             }
         }
         sum += product;

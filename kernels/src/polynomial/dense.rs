@@ -8,7 +8,7 @@ use burn_tensor::backend::Backend;
 use burn_tensor::{Tensor, TensorCreationOptions};
 
 use super::random::Random;
-use super::{to_device, to_host};
+use super::{checked, to_device, to_host};
 use crate::error::{self, MAX_NUMBERS, ensure};
 use crate::{KernelBackend, Operand, Path, Product, SegmentedPolynomial, SparsePolynomial};
 
@@ -18,7 +18,7 @@ pub struct DensePolynomial<B: Backend> {
     /// The constant, and then a row-major tensor for each degree. They need not be symmetric.
     pub coefficients: Param<Tensor<B, 1>>,
     #[module(skip)]
-    polynomial: SegmentedPolynomial,
+    definition: SegmentedPolynomial,
 }
 
 /// Only a polynomial of one variable can get near it.
@@ -48,6 +48,8 @@ pub(super) fn starts(variables: usize, degree: usize) -> error::Result<Vec<usize
 
 impl<B: Backend> DensePolynomial<B> {
     /// With n variables it takes 1 + n + n² + … coefficients, up to the degree.
+    ///
+    /// The coefficients become a parameter of their own, so autodiff does not reach what they were computed from.
     pub fn new(variables: usize, degree: usize, coefficients: Tensor<B, 1>) -> error::Result<Self> {
         let ([given], needed) = (coefficients.dims(), starts(variables, degree)?[degree + 1]);
         ensure!(
@@ -64,7 +66,7 @@ impl<B: Backend> DensePolynomial<B> {
         let inputs = vec![Operand::new([[variables]]), Operand::new((0..=degree).map(|each| vec![variables; each]))];
         let polynomial =
             SegmentedPolynomial::new(inputs, vec![Operand::new([[]])], (0..=degree).map(product).collect())?;
-        Ok(Self { coefficients: Param::from_tensor(coefficients.detach()), polynomial })
+        Ok(Self { coefficients: Param::from_tensor(coefficients.detach()), definition: polynomial })
     }
 
     /// With standard normal coefficients. A seed gives the same ones on every machine and in every release.
@@ -88,17 +90,18 @@ impl<B: Backend> DensePolynomial<B> {
 
     /// The numbers of a point.
     pub fn variables(&self) -> usize {
-        self.polynomial.inputs()[0].size()
+        self.definition.inputs()[0].size()
     }
 
     /// That of its last tensor.
     pub fn degree(&self) -> usize {
-        self.polynomial.products().len() - 1
+        self.definition.products().len() - 1
     }
 
     /// The same function, with the terms that are not zero, by degree and then by their variables.
     pub fn to_sparse(&self) -> error::Result<SparsePolynomial<B>> {
-        let (variables, own, mut sums) = (self.variables(), self.coefficients.val(), BTreeMap::new());
+        let (variables, own, mut sums) =
+            (self.variables(), checked(&self.definition, self.coefficients.val())?, BTreeMap::new());
         let starts = starts(variables, self.degree())?;
         for (at, value) in to_host(own.clone())?.into_iter().enumerate().filter(|(_, value)| *value != 0.0) {
             let degree = starts.partition_point(|&start| start <= at) - 1;
@@ -119,11 +122,11 @@ impl<B: Backend> DensePolynomial<B> {
 impl<B: KernelBackend> DensePolynomial<B> {
     /// Its value at each of `[points, variables]`.
     pub fn evaluate(&self, points: Tensor<B, 2>) -> error::Result<Tensor<B, 1>> {
-        super::evaluate(&self.polynomial, points, self.coefficients.val())
+        super::evaluate(&self.definition, points, self.coefficients.val())
     }
 
     /// Its gradient at each point. That needs no autodiff, which can differentiate it again.
     pub fn gradient(&self, points: Tensor<B, 2>) -> error::Result<Tensor<B, 2>> {
-        super::gradient(&self.polynomial, points, self.coefficients.val())
+        super::gradient(&self.definition, points, self.coefficients.val())
     }
 }

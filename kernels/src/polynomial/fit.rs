@@ -1,15 +1,16 @@
 //! The least-squares fit of a polynomial's coefficients.
 
-use burn_tensor::Tensor;
 use burn_tensor::backend::Backend;
+use burn_tensor::{DType, Tensor};
 
 use super::sparse::check_terms;
 use super::{monomials, to_host};
 use crate::Error;
+use crate::cpu::instruction_set;
 use crate::cpu::least_squares::{self, Column, Failure};
 use crate::error::{Result, ensure};
 
-/// The solver holds the square of this many numbers, several times.
+/// The solver holds the square of this many numbers.
 const MAX_TERMS: usize = 1 << 14;
 
 fn check_counts(terms: usize, points: usize) -> Result<()> {
@@ -38,10 +39,12 @@ pub(super) fn coefficients<B: Backend>(
     check_terms(variables, terms)?;
     ensure!(given == count, Shape, "there are {given} values for {count} points");
     check_counts(terms.len(), count)?;
-    solve(terms, &to_host(points)?, &to_host(values)?)
+    // What rounding leaves of a term that depends on others: that of the solver, or of narrower points.
+    let noise = if points.dtype() == DType::F64 { 1e-12 } else { f32::EPSILON.into() };
+    solve(terms, &to_host(points)?, &to_host(values)?, noise)
 }
 
-fn solve(terms: &[Vec<usize>], points: &[f64], values: &[f64]) -> Result<Vec<f64>> {
+fn solve(terms: &[Vec<usize>], points: &[f64], values: &[f64], noise: f64) -> Result<Vec<f64>> {
     let variables = points.len() / values.len();
     for (number, (point, value)) in points.chunks(variables).zip(values).enumerate() {
         ensure!(point.iter().chain([value]).all(|x| x.is_finite()), Fit, "point {number} or its value is not finite");
@@ -59,7 +62,7 @@ fn solve(terms: &[Vec<usize>], points: &[f64], values: &[f64]) -> Result<Vec<f64
         }
         block[terms.len()][..count].copy_from_slice(&values[first..][..count]);
     };
-    least_squares::solve(terms.len(), values.len(), fill).map_err(|failure| {
+    least_squares::solve(instruction_set()?, [terms.len(), values.len()], noise, fill).map_err(|failure| {
         Error::Fit(match failure {
             Failure::Dependent(at) => {
                 format!("at these points, term {at} ({:?}) is zero or a combination of the earlier ones", terms[at])

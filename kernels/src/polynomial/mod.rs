@@ -8,8 +8,8 @@ mod sparse;
 use burn_tensor::backend::Backend;
 use burn_tensor::{Tensor, TensorCreationOptions, TensorData};
 
-pub use self::dense::DensePolynomial;
-pub use self::sparse::SparsePolynomial;
+pub use self::dense::{DensePolynomial, DensePolynomialRecord};
+pub use self::sparse::{SparsePolynomial, SparsePolynomialRecord};
 use crate::error::{Result, ensure};
 use crate::{Error, KernelBackend, Options, SegmentedPolynomial};
 
@@ -19,16 +19,21 @@ pub(crate) fn monomials(variables: usize, degree: usize) -> usize {
     (0..degree).try_fold(1, next).unwrap_or(usize::MAX)
 }
 
+/// The coefficients are public, and a record may have replaced them too.
+fn checked<B: Backend>(polynomial: &SegmentedPolynomial, coefficients: Tensor<B, 1>) -> Result<Tensor<B, 1>> {
+    let ([given], needed) = (coefficients.dims(), polynomial.inputs()[1].size());
+    ensure!(given == needed, Shape, "there are {given} coefficients, and the polynomial has {needed}");
+    Ok(coefficients)
+}
+
 fn operands<B: Backend>(
     polynomial: &SegmentedPolynomial,
     points: Tensor<B, 2>,
     coefficients: Tensor<B, 1>,
 ) -> Result<[Tensor<B, 2>; 2]> {
-    let (shape, [given], [variables, needed]) =
-        (points.dims(), coefficients.dims(), [0, 1].map(|at| polynomial.inputs()[at].size()));
+    let (shape, variables) = (points.dims(), polynomial.inputs()[0].size());
     ensure!(shape[1] == variables, Shape, "the points have the shape {shape:?}, and must be [points, {variables}]");
-    ensure!(given == needed, Shape, "there are {given} coefficients, and the polynomial has {needed}");
-    Ok([points, coefficients.unsqueeze()])
+    Ok([points, checked(polynomial, coefficients)?.unsqueeze()])
 }
 
 fn evaluate<B: KernelBackend>(

@@ -10,7 +10,7 @@ use burn_tensor::backend::Backend;
 use burn_tensor::{Tensor, TensorCreationOptions};
 
 use super::random::Random;
-use super::{dense, to_device, to_host};
+use super::{checked, dense, to_device, to_host};
 use crate::error::{self, MAX_NUMBERS, ensure};
 use crate::{DensePolynomial, KernelBackend, Operand, Path, Product, SegmentedPolynomial};
 
@@ -19,18 +19,20 @@ use crate::{DensePolynomial, KernelBackend, Operand, Path, Product, SegmentedPol
 pub struct SparsePolynomial<B: Backend> {
     /// One for each term.
     pub coefficients: Param<Tensor<B, 1>>,
+    // Records have a place for each field, so whatever else it needs goes inside this one.
     #[module(skip)]
-    terms: Terms,
-    #[module(skip)]
-    polynomial: SegmentedPolynomial,
+    definition: Definition,
 }
 
 #[derive(Clone)]
-struct Terms(Arc<[Vec<usize>]>);
+struct Definition {
+    terms: Arc<[Vec<usize>]>,
+    polynomial: SegmentedPolynomial,
+}
 
-impl fmt::Debug for Terms {
+impl fmt::Debug for Definition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} terms", self.0.len())
+        write!(f, "{} terms", self.terms.len())
     }
 }
 
@@ -51,6 +53,8 @@ pub(super) fn check_terms(variables: usize, terms: &[Vec<usize>]) -> error::Resu
 
 impl<B: Backend> SparsePolynomial<B> {
     /// Each term lists its variables, as often as their powers say: `[0, 1, 1]` is x₀x₁², and `[]` the constant.
+    ///
+    /// The coefficients become a parameter of their own, so autodiff does not reach what they were computed from.
     pub fn new(variables: usize, terms: Vec<Vec<usize>>, coefficients: Tensor<B, 1>) -> error::Result<Self> {
         check_terms(variables, &terms)?;
         let ([given], needed) = (coefficients.dims(), terms.len());
@@ -64,7 +68,10 @@ impl<B: Backend> SparsePolynomial<B> {
         let [points, weights, value] = [variables, needed, 1].map(|count| Operand::new(vec![[]; count]));
         let polynomial =
             SegmentedPolynomial::new(vec![points, weights], vec![value], degrees.into_iter().map(product).collect())?;
-        Ok(Self { coefficients: Param::from_tensor(coefficients.detach()), terms: Terms(terms.into()), polynomial })
+        Ok(Self {
+            coefficients: Param::from_tensor(coefficients.detach()),
+            definition: Definition { terms: terms.into(), polynomial },
+        })
     }
 
     /// With `counts[d]` different terms of the degree d, each as likely as any other, and standard normal coefficients.
@@ -96,18 +103,19 @@ impl<B: Backend> SparsePolynomial<B> {
 
     /// The numbers of a point.
     pub fn variables(&self) -> usize {
-        self.polynomial.inputs()[0].size()
+        self.definition.polynomial.inputs()[0].size()
     }
 
     /// In the order of the coefficients.
     pub fn terms(&self) -> &[Vec<usize>] {
-        &self.terms.0
+        &self.definition.terms
     }
 
     /// The same function, with each coefficient where its variables are in rising order.
     pub fn to_dense(&self) -> error::Result<DensePolynomial<B>> {
         let (variables, degree) = (self.variables(), self.terms().iter().map(Vec::len).max().unwrap_or(0));
-        let (starts, own) = (dense::starts(variables, degree)?, self.coefficients.val());
+        let (starts, own) =
+            (dense::starts(variables, degree)?, checked(&self.definition.polynomial, self.coefficients.val())?);
         let mut coefficients = vec![0.0; starts[degree + 1]];
         for (term, value) in self.terms().iter().zip(to_host(own.clone())?) {
             let mut term = term.clone();
@@ -121,11 +129,11 @@ impl<B: Backend> SparsePolynomial<B> {
 impl<B: KernelBackend> SparsePolynomial<B> {
     /// Its value at each of `[points, variables]`.
     pub fn evaluate(&self, points: Tensor<B, 2>) -> error::Result<Tensor<B, 1>> {
-        super::evaluate(&self.polynomial, points, self.coefficients.val())
+        super::evaluate(&self.definition.polynomial, points, self.coefficients.val())
     }
 
     /// Its gradient at each point. That needs no autodiff, which can differentiate it again.
     pub fn gradient(&self, points: Tensor<B, 2>) -> error::Result<Tensor<B, 2>> {
-        super::gradient(&self.polynomial, points, self.coefficients.val())
+        super::gradient(&self.definition.polynomial, points, self.coefficients.val())
     }
 }

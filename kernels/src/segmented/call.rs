@@ -220,5 +220,5 @@ fn run<B: KernelBackend>(jobs: &[Job], inputs: &[Tensor<B, 2>], options: &Option
     }
     let math = precision::<B>(inputs.iter().map(|input| (input.device(), input.dtype())), options.math)?;
     let inputs = Vec::from_iter(inputs.iter().map(|input| primitive(input.clone().cast(math))));
-    Ok(jobs.iter().map(|job| tensor(B::segmented(job, inputs.clone()))).collect())
+    Ok(jobs.iter().map(|job| tensor(B::mlipd_segmented(job, inputs.clone()))).collect())
 }

@@ -1,5 +1,6 @@
 //! What a segmented polynomial is made of, which is also how it is stored.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Deserializer, Serialize};
@@ -194,15 +195,30 @@ impl Descriptor {
     pub fn backward(&self, outputs: Range<usize>) -> Self {
         let mut products = Vec::new();
         for product in self.products.iter().filter(|product| outputs.contains(&product.output)) {
-            let last = product.inputs.len();
-            for factor in 0..last {
-                let ((mut modes, coefficients), mut turned) = (product.modes(), product.clone());
+            let ((modes, coefficients), last) = (product.modes(), product.inputs.len());
+            let mut turned = BTreeMap::<usize, Vec<Path>>::new();
+            for path in &product.paths {
+                // Of equal factors the first stands for all, so that a high power gives one path.
+                let mut equal = BTreeMap::new();
+                for factor in 0..last {
+                    equal
+                        .entry((product.inputs[factor], path.segments[factor], modes[factor]))
+                        .or_insert((factor, 0.0))
+                        .1 += 1.0;
+                }
+                for (factor, count) in equal.into_values() {
+                    let mut path = path.clone();
+                    path.segments.swap(factor, last);
+                    path.coefficients.iter_mut().for_each(|value| *value *= count);
+                    turned.entry(factor).or_default().push(path);
+                }
+            }
+            for (factor, paths) in turned {
+                let (mut modes, mut inputs) = (modes.clone(), product.inputs.clone());
                 modes.swap(factor, last);
-                turned.subscripts = modes.join(",") + if coefficients.is_empty() { "" } else { "+" } + coefficients;
-                turned.inputs[factor] = self.inputs.len() + product.output - outputs.start;
-                turned.output = product.inputs[factor];
-                turned.paths.iter_mut().for_each(|path| path.segments.swap(factor, last));
-                products.push(turned);
+                inputs[factor] = self.inputs.len() + product.output - outputs.start;
+                let subscripts = modes.join(",") + if coefficients.is_empty() { "" } else { "+" } + coefficients;
+                products.push(Product::new(subscripts, inputs, product.inputs[factor], paths));
             }
         }
         Self::new([&self.inputs, &self.outputs[outputs]].concat(), self.inputs.clone(), products)

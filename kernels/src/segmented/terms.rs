@@ -130,5 +130,5 @@ pub(super) fn flatten(terms: &[Term], constants: &[f64]) -> Vec<Term> {
         }
     }
     let term = |((output, extents, factors), coefficient)| Term { coefficient, extents, factors, output };
-    merged.into_iter().map(term).collect()
+    merged.into_iter().filter(|(_, coefficient)| *coefficient != 0.0).map(term).collect()
 }

@@ -43,8 +43,9 @@ fn polynomial(random: &mut Rng, widths: &[usize]) -> SegmentedPolynomial {
             modes.iter_mut().for_each(|own| random.shuffle(own));
         }
         let present = letters.chars().filter(|letter| modes.iter().any(|own| own.contains(letter)));
-        let fixed =
-            Vec::from_iter(present.filter(|letter| "ij".contains(*letter) && (family % 3 == 0 || random.bool())));
+        let fixed = Vec::from_iter(
+            present.filter(|letter| "ij".contains(*letter) && (family.is_multiple_of(3) || random.bool())),
+        );
         let output = random.usize(..outputs);
         let path = |_| {
             let wide = widths[random.usize(..widths.len() - usize::from(family != 0))];

@@ -9,7 +9,11 @@ use serde_json::from_value;
 
 use crate::arrays::{On, cases, close, cpu, flat, values};
 
-crate::on_each_device!(both_kinds_agree_with_polytensor, many_points_agree_with_the_definition);
+crate::on_each_device!(
+    both_kinds_agree_with_polytensor,
+    many_points_agree_with_the_definition,
+    a_dense_one_of_a_high_degree_takes_many_steps
+);
 
 fn both_kinds_agree_with_polytensor<B: KernelBackend>(on: &On<B>) {
     for case in cases("polynomials") {
@@ -49,6 +53,25 @@ fn many_points_agree_with_the_definition<B: KernelBackend>(on: &On<B>) {
     );
     let none = Tensor::zeros([0, 5], options);
     assert_eq!((high.evaluate(none.clone()).unwrap().dims(), dense.gradient(none).unwrap().dims()), ([0], [0, 5]));
+}
+
+fn a_dense_one_of_a_high_degree_takes_many_steps<B: KernelBackend>(on: &On<B>) {
+    let (points, dense) =
+        (on.random(&mut Rng::with_seed(0), [3, 2]), DensePolynomial::<B>::random(2, 7, 0, (&on.0, on.1)).unwrap());
+    let sparse = dense.to_sparse().unwrap();
+    on.check(
+        &dense.evaluate(points.clone()).unwrap(),
+        &values(&sparse.evaluate(points.clone()).unwrap()),
+        "the values",
+    );
+    on.check(&dense.gradient(points.clone()).unwrap(), &values(&sparse.gradient(points).unwrap()), "the slopes");
+}
+
+#[test]
+fn a_very_high_power_has_its_gradient() {
+    let power = SparsePolynomial::new(1, vec![vec![0; 20_000]], cpu().tensor(vec![1.0], [1])).unwrap();
+    let slopes = values(&power.gradient(cpu().tensor(vec![1.0001, -1.0], [2, 1])).unwrap());
+    close(&slopes, &[20_000.0 * 1.0001f64.powi(19_999), -20_000.0], 1e-11, "the slopes");
 }
 
 #[test]

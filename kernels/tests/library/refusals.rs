@@ -170,6 +170,16 @@ fn polynomials() {
     refused(DensePolynomial::new(2, 2, zeros([7])).unwrap().evaluate(zeros([5, 3])), "must be [points, 2]");
     refused(DensePolynomial::fit(2, zeros([5, 2]), zeros([5])), "5 points cannot determine 6 coefficients");
     refused(DensePolynomial::fit(1, zeros([5, 2]), zeros([4])), "4 values for 5 points");
+    let mut replaced = (
+        SparsePolynomial::new(2, vec![vec![0], vec![1]], zeros([2])).unwrap(),
+        DensePolynomial::new(2, 1, zeros([3])).unwrap(),
+    );
+    (replaced.0.coefficients, replaced.1.coefficients) =
+        (Param::from_tensor(zeros([1])), Param::from_tensor(zeros([7])));
+    refused(replaced.0.to_dense(), "1 coefficients, and the polynomial has 2");
+    refused(replaced.1.to_sparse(), "7 coefficients, and the polynomial has 3");
+    let two = (cpu().random(&mut Rng::with_seed(0), [50, 2]) / 3.0).cast(FloatDType::F32);
+    refused(DensePolynomial::fit(1, Tensor::cat(vec![two.clone(), two.sum_dim(1)], 1), zeros([50])), "term 3 ([2])");
     let points = |last| cpu().tensor(vec![0.0, 1.0, 1.0, last], [4, 1]);
     refused(DensePolynomial::fit(2, points(0.0), zeros([4])), "term 2 ([0, 0]) is zero or a combination");
     refused(DensePolynomial::fit(2, points(f64::NAN), zeros([4])), "point 3 or its value is not finite");

@@ -2,13 +2,13 @@
 
 use burn_autodiff::Autodiff;
 use burn_core::module::{Module, ModuleMapper, ModuleVisitor, Param};
-use burn_core::record::{FullPrecisionSettings, NamedMpkBytesRecorder, Recorder};
+use burn_core::record::{FullPrecisionSettings, NamedMpkBytesRecorder, Record, Recorder};
 use burn_flex::Flex;
 use burn_tensor::activation::sigmoid;
 use burn_tensor::backend::{AutodiffBackend, Backend};
 use burn_tensor::{DType, Tensor};
 use fastrand::Rng;
-use mlipd_kernels::{Direction, KernelBackend, TriangleUpdate, TriangleUpdateConfig};
+use mlipd_kernels::{Direction, KernelBackend, SparsePolynomial, TriangleUpdate, TriangleUpdateConfig};
 
 use crate::arrays::{On, cases, close, cpu, flat, gpu, tracked, values};
 
@@ -142,6 +142,21 @@ fn a_record_brings_it_back_and_half_precision_stays_half() {
     let half = again.forward(pairs.cast(DType::F16), None).unwrap();
     assert_eq!(half.dtype(), DType::F16);
     close(&values(&half), &expected, 1e-3, "half precision");
+}
+
+/// Some of burn's formats go by the names of the fields, and some by their places.
+#[test]
+fn records_keep_their_fields() {
+    fn fields(module: impl Module<Flex>) -> String {
+        let item = serde_json::to_string_pretty(&module.into_record().into_item::<FullPrecisionSettings>()).unwrap();
+        Vec::from_iter(item.lines().filter_map(|line| line.strip_prefix("  \"")?.split('"').next())).join(" ")
+    }
+    let sparse = SparsePolynomial::<Flex>::random(1, &[1], 0, &cpu().0).unwrap();
+    assert_eq!([fields(sparse.to_dense().unwrap()), fields(sparse)], ["coefficients definition"; 2]);
+    assert_eq!(
+        fields(TriangleUpdateConfig::new(1, 1, Direction::Outgoing).init(&cpu().0).unwrap()),
+        "input_norm left_projection left_gate right_projection right_gate output_norm output_projection output_gate definition"
+    );
 }
 
 #[test]

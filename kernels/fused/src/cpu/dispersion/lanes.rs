@@ -8,13 +8,11 @@ use pulp::Simd;
 use super::{Coefficient, Cutoff, RUN, Row, Scratch, Sums, Switch, Tile, TileSums, VALUES, WEIGHTS, WIDTH};
 use crate::cpu::InstructionSet;
 use crate::cpu::activation::exp;
+use crate::cpu::electrostatics::VOIGT;
 use crate::cpu::exponential::ln;
 use crate::cpu::simd::{Kernel, Vector};
 
 pub(super) type Lanes<S> = Vector<S, f64>;
-
-/// The pairs of axes in Voigt's order.
-const VOIGT: [[usize; 2]; 6] = [[0, 0], [1, 1], [2, 2], [1, 2], [0, 2], [0, 1]];
 
 /// A kernel with a result, for any number of lanes.
 pub(super) trait Sweep: Sized {
