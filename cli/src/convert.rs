@@ -17,16 +17,12 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { source, output }: Arguments) -> anyhow::Result<()> {
-    let (source, failure) = (Source::new(&source), || destination::cannot_write(&output));
+    let source = Source::new(&source);
     // The checkpoint has more than the model file, and its authors' package needs it.
-    let same = source.path().is_some_and(|path| {
-        path.canonicalize().is_ok_and(|path| output.canonicalize().is_ok_and(|other| path == other))
-    });
-    ensure!(!same, "{}: it is the source", failure());
+    destination::check_output(&output, source.path())?;
     let ending = output.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let is_other = ["model", "pth", "pt", "info"].contains(&&*ending);
-    ensure!(!is_other, "{}: the output is an mlipd model file, not .{ending}", failure());
-    destination::check(&output).with_context(failure)?;
+    ensure!(!is_other, "{}: the output is an mlipd model file, not .{ending}", destination::cannot_write(&output));
     let model = source.load().with_context(|| format!("cannot load the model {source}"))?;
     destination::write(&output, &model.to_file())
 }

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use mlipd_files::Format;
 
 /// Those that would make other programs take extended XYZ for something else, or that mark a model.
@@ -47,6 +47,24 @@ pub fn check(path: &Path) -> io::Result<()> {
     scratch(&path).map(drop)
 }
 
+/// Finds out before any work whether a file can be written, and that it is none of those that are read.
+pub fn check_output<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a Path>) -> anyhow::Result<()> {
+    let is_input = inputs.into_iter().any(|input| identity(input) == identity(path));
+    ensure!(!is_input, "{}: it is an input", cannot_write(path));
+    check(path).with_context(|| cannot_write(path))
+}
+
+/// The same, for a file whose name must have one of some endings or none, so that a slip does not replace another kind.
+pub fn check_named<'a>(
+    path: &Path,
+    endings: &[&str],
+    inputs: impl IntoIterator<Item = &'a Path>,
+) -> anyhow::Result<()> {
+    let is_fit = path.extension().is_none_or(|own| endings.iter().any(|ending| own == *ending));
+    ensure!(is_fit, "{}: its name should end in .{}", cannot_write(path), endings.join(" or ."));
+    check_output(path, inputs)
+}
+
 /// A pipe or a device, opened to be added to.
 pub fn special(path: &Path) -> io::Result<Option<File>> {
     regular_file(path).is_none().then(|| File::options().append(true).open(path)).transpose()
@@ -59,9 +77,10 @@ pub fn scratch(path: &Path) -> io::Result<File> {
 
 /// A file keeps its permissions and a link its place. A pipe or a device is added to, never replaced.
 pub fn replace(path: &Path, mut content: impl Read) -> io::Result<()> {
-    let Some(path) = regular_file(path) else {
-        return io::copy(&mut content, &mut File::options().append(true).open(path)?).map(drop);
-    };
+    if let Some(mut special) = special(path)? {
+        return io::copy(&mut content, &mut special).map(drop);
+    }
+    let path = regular_file(path).unwrap_or(path.to_owned());
     let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder(&path))?;
     if let Ok(old) = fs::metadata(&path) {
         file.as_file().set_permissions(old.permissions())?;

@@ -28,7 +28,7 @@ pub struct Arguments {
     #[arg(long, value_name = "SOURCE", default_value = DEFAULT)]
     model: String,
     #[command(flatten)]
-    compute: Compute,
+    pub compute: Compute,
     /// Only have NVRTC compile the model's kernels for an architecture such as 90, into files of PTX
     #[arg(long, num_args = 2, value_names = ["ARCHITECTURE", "FOLDER"])]
     ptx: Vec<String>,
@@ -47,15 +47,16 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     if let [architecture, folder] = &arguments.ptx[..] {
         let number = architecture.trim_start_matches("sm_").parse().ok();
         let number = number.with_context(|| format!("{architecture:?} is no architecture; give one such as 90"))?;
-        return write_ptx(&*load()?, compute.dtype, number, Path::new(folder));
+        return write_ptx(&*load()?, compute.hardware.dtype, number, Path::new(folder));
     }
-    compute.start()?;
+
     let mut out = io::stdout();
     let found = survey(&mut out, compute)?;
     let program = load()?;
-    writeln!(out, "\nSelf-test with {source} in {}", compute.dtype)?;
+    writeln!(out, "\nSelf-test with {source} in {}", compute.hardware.dtype)?;
     let mut failed = Vec::new();
-    for choice in if compute.device.contains(&Choice::Auto) { found } else { compute.device.clone() } {
+    for choice in if compute.hardware.device.contains(&Choice::Auto) { found } else { compute.hardware.device.clone() }
+    {
         match test(choice, &program, compute) {
             Ok(lines) => lines.iter().try_for_each(|line| writeln!(out, "{:<8}{line}", choice.to_string()))?,
             Err(error) => {
@@ -81,7 +82,7 @@ fn write_ptx(program: &Program, precision: Precision, architecture: u32, folder:
 fn survey(out: &mut impl Write, compute: &Compute) -> io::Result<Vec<Choice>> {
     let mut found = vec![Choice::Cpu];
     writeln!(out, "mlipd   {}", env!("CARGO_PKG_VERSION"))?;
-    writeln!(out, "CPU     {}, {} threads", compute.instruction_set(), compute.threads())?;
+    writeln!(out, "CPU     {}, {} threads", compute.hardware.instruction_set(), compute.hardware.threads())?;
     match cuda::driver_version().and_then(|version| Ok((version, cuda::count()?))) {
         Ok((version, count)) => {
             writeln!(out, "CUDA    a driver for CUDA {version}; GPUs: {count}")?;
@@ -109,14 +110,14 @@ fn survey(out: &mut impl Write, compute: &Compute) -> io::Result<Vec<Choice>> {
 /// What there is to say of a device that passes.
 fn test(choice: Choice, program: &Arc<Program>, compute: &Compute) -> anyhow::Result<Vec<String>> {
     let Choice::Gpu(address) = choice else {
-        let potential = cpu::potential(program.clone(), compute.dtype, compute.instruction_set());
+        let potential = cpu::potential(program.clone(), compute.hardware.dtype, compute.hardware.instruction_set());
         return Ok(vec![speed(&*potential, program, usize::MAX, compute)?.0]);
     };
     let gpu = Gpu::open(address, compute.gpu_settings())?;
-    let loaded = gpu::load(program, compute.dtype, &gpu)?;
+    let loaded = gpu::load(program, compute.hardware.dtype, &gpu)?;
     let (timing, crystal) = speed(&*loaded.potential, program, loaded.batch_atoms, compute)?;
     // Some faults show only when the device is full.
-    let agreement = Agreement::check(program, compute.dtype, (&gpu, &*loaded.potential), &[crystal])?;
+    let agreement = Agreement::check(program, compute.hardware.dtype, (&gpu, &*loaded.potential), &[crystal])?;
     let float64 = if gpu.has(Precision::Float64) { "it has float64" } else { "it has no float64" };
     Ok(vec![
         format!("{}; {float64}; batches of {} atoms", gpu.description, loaded.batch_atoms),
@@ -135,10 +136,10 @@ fn speed(
     let time = |cells: usize, at_least: Duration| -> anyhow::Result<Duration> {
         let batch = [gpu::sample(program, cells)];
         // The first call builds the radial tables.
-        potential.evaluate(&batch, compute.threads())?;
+        potential.evaluate(&batch, compute.hardware.threads())?;
         let (start, mut calls) = (Instant::now(), 0);
         while calls == 0 || start.elapsed() < at_least {
-            potential.evaluate(&batch, compute.threads())?;
+            potential.evaluate(&batch, compute.hardware.threads())?;
             calls += 1;
         }
         Ok(start.elapsed() / calls)

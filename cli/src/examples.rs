@@ -45,7 +45,7 @@ Settings, with their defaults:
   data.validation=FILE  data.test=FILE  data.validation_fraction=0.1  data.test_fraction=0  data.limit=null
   references.source=auto (keep, fit, isolated or a file)  references.trainable=false
   loss.energy.weight=1  loss.forces.weight=25  loss.stress.weight=0  loss.forces.kind=mse (mae, huber)
-  optimiser.learning_rate=0.004 (0.01 for a new model)  schedule.kind=cosine (plateau, constant)
+  optimizer.learning_rate=0.004 (0.01 for a new model)  schedule.kind=cosine (plateau, constant)
   architecture.kind=mace (sevennet)  architecture.channels=32  architecture.cutoff=5
   properties.NAME.reduction=mean (sum, max)  properties.NAME.key=NAME
 

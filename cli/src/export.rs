@@ -6,7 +6,7 @@ use anyhow::Context;
 use mlipd_models::export::{self, ExportError};
 use mlipd_models::source::{CATALOGUE, Source};
 
-use crate::{destination, labelled};
+use crate::destination;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -31,7 +31,7 @@ pub fn run(Arguments { model, output, like, state_dict }: Arguments) -> anyhow::
     let known = CATALOGUE.iter().find(|entry| entry.sha256 == Some(hash)).map(Source::Catalogue);
     let like = like.as_deref().map(Source::new).or(known);
     let like = like.context("name the checkpoint that it was tuned from, with --like").with_context(failure)?;
-    labelled::check_named(&output, &["model", "pth", "pt"], [&source, &like].into_iter().filter_map(Source::path))?;
+    destination::check_named(&output, &["model", "pth", "pt"], [&source, &like].into_iter().filter_map(Source::path))?;
     let original = like.bytes().with_context(|| format!("cannot load the model {like}"))?;
     let bytes = export::checkpoint(&model, &original);
     let bytes = bytes.and_then(|bytes| if state_dict { export::state_dict(&bytes) } else { Ok(bytes) });

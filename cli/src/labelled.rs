@@ -1,13 +1,11 @@
 //! Files of labelled structures: the options that say how to read them, and the talk about what they hold.
 
 use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
 use mlipd_training::Console;
 use mlipd_training::data::{Keys, Reader, Reading, Sample, Units};
 
-use crate::destination;
 use crate::input::Input;
 
 #[derive(Clone, clap::Args)]
@@ -103,22 +101,4 @@ pub fn read<const N: usize>(
     }
     reading.check_found(all.iter().flatten())?;
     Ok(all)
-}
-
-/// Finds out before any work whether a file can be written, and that it is none of those that are read.
-pub fn check_output<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a Path>) -> anyhow::Result<()> {
-    let is_input = inputs.into_iter().any(|input| destination::identity(input) == destination::identity(path));
-    ensure!(!is_input, "{}: it is an input", destination::cannot_write(path));
-    destination::check(path).with_context(|| destination::cannot_write(path))
-}
-
-/// The same, for a file whose name must have one of some endings or none, so that a slip does not replace another kind.
-pub fn check_named<'a>(
-    path: &Path,
-    endings: &[&str],
-    inputs: impl IntoIterator<Item = &'a Path>,
-) -> anyhow::Result<()> {
-    let is_fit = path.extension().is_none_or(|own| endings.iter().any(|ending| own == *ending));
-    ensure!(is_fit, "{}: its name should end in .{}", destination::cannot_write(path), endings.join(" or ."));
-    check_output(path, inputs)
 }

@@ -27,6 +27,7 @@ mod target;
 mod test;
 mod toolkit;
 mod train;
+mod values;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -92,20 +93,24 @@ enum Command {
 }
 
 impl Command {
-    fn may_use_cuda(&self) -> bool {
-        match self {
-            Self::Serve(arguments) => arguments.compute.may_use_cuda(),
-            Self::Eval(arguments) => arguments.target.compute.may_use_cuda(),
-            Self::Bench(arguments) => arguments.target.compute.may_use_cuda(),
-            Self::Relax(arguments) => arguments.run.target.compute.may_use_cuda(),
-            Self::Md(arguments) => arguments.run.target.compute.may_use_cuda(),
-            Self::Ipi(arguments) => arguments.target.compute.may_use_cuda(),
-            Self::Test(arguments) => arguments.target.compute.may_use_cuda(),
-            Self::Train(arguments) => options::may_use_cuda(&arguments.device),
-            Self::Doctor(_) => true,
-            Self::References(_) | Self::Export(_) => false,
-            Self::Models | Self::Strain(_) | Self::Inspect(_) | Self::Convert(_) | Self::Completions { .. } => false,
-        }
+    /// What it computes with, if it runs a model.
+    fn hardware(&self) -> Option<&options::Hardware> {
+        let compute = match self {
+            Self::Serve(arguments) => &arguments.compute,
+            Self::Eval(arguments) => &arguments.target.compute,
+            Self::Bench(arguments) => &arguments.target.compute,
+            Self::Relax(arguments) => &arguments.run.target.compute,
+            Self::Md(arguments) => &arguments.run.target.compute,
+            Self::Ipi(arguments) => &arguments.target.compute,
+            Self::Test(arguments) => &arguments.target.compute,
+            Self::Doctor(arguments) => &arguments.compute,
+            Self::Train(arguments) => return Some(&arguments.hardware),
+            Self::References(_) | Self::Export(_) => return None,
+            Self::Models | Self::Strain(_) | Self::Inspect(_) | Self::Convert(_) | Self::Completions { .. } => {
+                return None;
+            }
+        };
+        Some(&compute.hardware)
     }
 }
 
@@ -127,18 +132,14 @@ fn complete(shell: clap_complete::Shell) -> anyhow::Result<()> {
     Ok(io::stdout().write_all(&script)?)
 }
 
-fn main() -> ExitCode {
-    let (command, file, format) = match start() {
-        Ok(started) => started,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            return ExitCode::from(2);
+fn run(command: Command, file: settings::File) -> anyhow::Result<()> {
+    if let Some(hardware) = command.hardware() {
+        if hardware.may_use_cuda() || matches!(command, Command::Doctor(_)) {
+            toolkit::enter();
         }
-    };
-    if command.may_use_cuda() {
-        toolkit::enter();
+        hardware.start_threads()?;
     }
-    let result = match command {
+    match command {
         Command::Serve(arguments) => serve::run(arguments, file),
         Command::Eval(arguments) => eval::run(arguments),
         Command::Relax(arguments) => simulate::run(arguments.task(), arguments.run),
@@ -155,8 +156,18 @@ fn main() -> ExitCode {
         Command::Bench(arguments) => bench::run(arguments),
         Command::Doctor(arguments) => doctor::run(arguments),
         Command::Completions { shell } => complete(shell),
+    }
+}
+
+fn main() -> ExitCode {
+    let (command, file, format) = match start() {
+        Ok(started) => started,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            return ExitCode::from(2);
+        }
     };
-    match result {
+    match run(command, file) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if destination::is_unread(&error) => ExitCode::SUCCESS,
         Err(error) => {

@@ -21,9 +21,9 @@ pub struct Arguments {
     /// Fit them even if there is an isolated atom of each element
     #[arg(long)]
     fit: bool,
-    /// Fit them, adding this times their squares to the squared errors
-    #[arg(long, value_name = "LAMBDA", value_parser = ridge)]
-    ridge: Option<f64>,
+    /// Above 0, fit them, adding this times their squares to the squared errors
+    #[arg(long, value_name = "LAMBDA", default_value_t = 0.0, value_parser = ridge)]
+    ridge: f64,
     #[command(flatten)]
     labels: labelled::Options,
 }
@@ -33,18 +33,18 @@ fn ridge(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(Arguments { data, output, fit, ridge, labels }: Arguments) -> anyhow::Result<()> {
-    output.iter().try_for_each(|path| labelled::check_named(path, &["json"], data.iter().map(PathBuf::as_path)))?;
+    output.iter().try_for_each(|path| destination::check_named(path, &["json"], data.iter().map(PathBuf::as_path)))?;
     let mut terminal = Terminal::default();
     let [mut samples] = labelled::read([&data], &labels.reading(), &mut terminal)?;
     samples.retain(|sample| sample.energy.is_some());
-    let mut table = if fit || ridge.is_some() { Default::default() } else { references::isolated(&samples)? };
+    let mut table = if fit || ridge > 0.0 { Default::default() } else { references::isolated(&samples)? };
     if !table.is_empty() && data::elements(&samples).iter().all(|number| table.contains_key(number)) {
         terminal.say("reference energies: from the isolated atoms");
     } else {
         let rows = samples.iter().filter(|sample| !sample.is_isolated);
         let rows: Vec<_> = rows.filter_map(|sample| Some((sample.structure.numbers(), sample.energy?))).collect();
         ensure!(!rows.is_empty(), "no frame of more than an isolated atom has an energy");
-        table = references::fit(&rows, ridge.unwrap_or(0.0)).told(&mut terminal);
+        table = references::fit(&rows, ridge).told(&mut terminal);
     }
     let entries: Vec<_> =
         table.into_iter().map(|(number, energy)| format!("  \"{}\": {energy:?}", element::name(number))).collect();

@@ -16,7 +16,8 @@ use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
-use crate::options::{Compute, seconds};
+use crate::options::Compute;
+use crate::values::seconds;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -76,7 +77,7 @@ pub fn message(frame: &Frame) -> v1::Structure {
 impl Options {
     /// Loads the model, or connects to the server.
     pub fn open(self, outputs: Vec<String>) -> anyhow::Result<(Target, Runtime)> {
-        let runtime = self.compute.start()?;
+        let runtime = self.compute.runtime()?;
         let (head, terms) = (self.head.clone().unwrap_or_default(), self.term);
         let request = |model| EvaluateRequest { model, head, terms, outputs, ..EvaluateRequest::default() };
         if let Some(address) = self.server {
@@ -86,7 +87,7 @@ impl Options {
         let (sources, execution) =
             (Source::several(self.model.as_deref().unwrap_or(DEFAULT)), self.compute.execution()?);
         let (model, models) = (sources[0].name(), Models::new(execution.memory.queue(), Default::default()));
-        models.replace(&[Wanted::new(&model, Origin::new(sources, self.compute.dtype))], &execution)?;
+        models.replace(&[Wanted::new(&model, Origin::new(sources, self.compute.hardware.dtype))], &execution)?;
         models.cards().iter().try_for_each(|card| card.head(self.head.as_deref()).map(drop))?;
         Ok((Target { place: Place::Local(models), request: request(model) }, runtime))
     }

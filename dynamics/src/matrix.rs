@@ -5,9 +5,6 @@ use std::ops::{Add, Mul, Sub};
 
 use mlipd_atoms::vector::{Vector, add, combine, cross, determinant, dot, scale, subtract};
 
-/// The row and column of xx yy zz yz xz xy.
-pub const VOIGT: [(usize, usize); 6] = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)];
-
 /// By rows.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Matrix(pub [Vector; 3]);

@@ -1,9 +1,9 @@
 //! A cell that may change: in which directions, how far, and the force on it.
 
 use mlipd_atoms::vector::{Vector, cross, determinant, dot, norm};
-use mlipd_atoms::{Cell, Condition, Structure, StructureError};
+use mlipd_atoms::{Cell, Condition, Structure, StructureError, VOIGT};
 
-use crate::matrix::{Matrix, VOIGT};
+use crate::matrix::Matrix;
 use crate::units::GIGAPASCAL;
 use crate::{Failure, Mask, SetupError};
 
@@ -34,7 +34,7 @@ impl Reference {
                 return Err(SetupError::EmptyMask);
             }
             let outside = (Matrix::IDENTITY - reference.periodic_span()).0.map(|row| norm(row) > ALIGNED);
-            if let Some(k) = (0..6).find(|&k| mask[k] && (outside[VOIGT[k].0] || outside[VOIGT[k].1])) {
+            if let Some(k) = (0..6).find(|&k| mask[k] && (VOIGT[k].iter().any(|&axis| outside[axis]))) {
                 return Err(SetupError::MaskNotPeriodic { component: ["xx", "yy", "zz", "yz", "xz", "xy"][k] });
             }
         }

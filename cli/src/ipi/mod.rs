@@ -20,8 +20,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use self::link::{Address, Link};
 use self::protocol::Message;
 use crate::input::Input;
-use crate::options::seconds;
 use crate::target::{self, Session, Target};
+use crate::values::seconds;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -10,8 +10,9 @@ use mlipd_models::source::{DEFAULT, Source, expand_home};
 use mlipd_server::{AccessFiles, Capacity, EmbeddingFile, Memory, Origin, Wanted};
 
 use crate::log;
-use crate::options::{Compute, bytes, seconds, term};
+use crate::options::Compute;
 use crate::settings::{File, split_name};
+use crate::values::{bytes, seconds, term};
 
 #[derive(clap::Args)]
 pub struct Arguments {

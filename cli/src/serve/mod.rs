@@ -29,7 +29,7 @@ pub fn run(arguments: Arguments, file: File) -> anyhow::Result<()> {
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
-    let runtime = arguments.compute.start()?;
+    let runtime = arguments.compute.runtime()?;
     let result = runtime.block_on(serve(&arguments, file));
     // A model may still be loading.
     runtime.shutdown_background();
@@ -55,7 +55,7 @@ async fn serve(arguments: &Arguments, file: File) -> anyhow::Result<()> {
     let traces = arguments.otlp_endpoint.as_deref().map(Traces::start).transpose().context("cannot send traces")?;
     let lines = listeners.iter().map(|listener| format!("listening on {listener}\n"));
     let lines: String = lines.chain(probes.iter().map(|probes| format!("probes on {probes}\n"))).collect();
-    let (precision, had_models) = (arguments.compute.dtype, (!file.models.is_empty()).into());
+    let (precision, had_models) = (arguments.compute.hardware.dtype, (!file.models.is_empty()).into());
     let (wanted, loader) =
         (arguments.models(&file, precision)?, Loader { models, execution, precision, file, had_models });
     let loading = async {

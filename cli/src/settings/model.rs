@@ -8,7 +8,7 @@ use toml::de::DeValue;
 
 use super::file::{Entry, Text, in_order};
 use super::worker::is_worker;
-use crate::options::term;
+use crate::values::term;
 
 /// A model as the file has it.
 #[derive(Clone)]

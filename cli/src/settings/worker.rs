@@ -10,7 +10,7 @@ use toml::de::DeValue;
 
 use super::file::{Entry, Text, in_order};
 use super::meant;
-use crate::options::{bytes, seconds};
+use crate::values::{bytes, seconds};
 
 const KEYS: [&str; 10] = [
     "python",

@@ -7,8 +7,8 @@ use anyhow::{Context, ensure};
 use mlipd_proto::v1::thermostat::Temperature;
 use mlipd_proto::v1::{self, relaxation, simulation::Task};
 
-use crate::options::positive;
 use crate::target;
+use crate::values::positive;
 
 #[derive(clap::Args)]
 pub struct Run {

@@ -22,7 +22,7 @@ use serde_json::json;
 use crate::draft::Draft;
 use crate::labelled::{self, Terminal};
 use crate::target::{self, Target};
-use crate::{destination, options, table};
+use crate::{destination, table};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -55,10 +55,9 @@ type Found = (Prediction, HashMap<String, f64>);
 pub fn run(
     Arguments { data, json, report, output, property, stability, target, labels }: Arguments,
 ) -> anyhow::Result<()> {
-    options::start_threads(target.compute.threads())?;
     let inputs = || data.iter().map(PathBuf::as_path);
-    output.iter().try_for_each(|path| labelled::check_output(path, inputs()))?;
-    report.iter().try_for_each(|path| labelled::check_named(path, &["html", "htm"], inputs()))?;
+    output.iter().try_for_each(|path| destination::check_output(path, inputs()))?;
+    report.iter().try_for_each(|path| destination::check_named(path, &["html", "htm"], inputs()))?;
     ensure!(report.is_none() || report != output, "the report and the frames need a file each");
     let (draft, mut terminal, mut reading) =
         (output.as_deref().map(Draft::create).transpose()?, Terminal::default(), labels.reading());

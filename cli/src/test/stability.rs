@@ -14,8 +14,8 @@ use mlipd_proto::v1::{self, SimulateResponse};
 use mlipd_training::data::{Sample, nearest, spread};
 use serde::Serialize;
 
-use crate::options::positive;
 use crate::target::Target;
+use crate::values::positive;
 
 const RUNS: usize = 4;
 const TIMESTEP_FS: f64 = 0.5;

@@ -1,11 +1,9 @@
 //! From the command line and the configuration file to checked settings, and to devices.
 
-use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use mlipd_atoms::Precision;
-use mlipd_engine::cpu::InstructionSet;
 use mlipd_engine::gpu;
 use mlipd_engine::learning::{Learner, cpu};
 use mlipd_files::Format;
@@ -15,7 +13,7 @@ use mlipd_training::{Console, Processor};
 use serde_json::json;
 
 use crate::labelled::{self, Terminal};
-use crate::options;
+use crate::options::Hardware;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -37,18 +35,8 @@ pub struct Arguments {
     /// Start anew, and not from the checkpoint
     #[arg(long)]
     pub restart: bool,
-    /// What to compute in: float32 or float64
-    #[arg(long, default_value = "float32")]
-    dtype: Precision,
-    /// Where to compute: auto, cpu, cuda[:N] or wgpu[:N]. Several split each batch
-    #[arg(long, default_value = "auto", value_delimiter = ',')]
-    pub device: Vec<Choice>,
-    /// Threads that compute [default: the cores that this process may use]
-    #[arg(long, value_name = "N")]
-    threads: Option<NonZeroU16>,
-    /// The kernels to use: avx512, avx2, neon or plain [default: the fastest that the processor has]
-    #[arg(long, value_name = "NAME")]
-    instruction_set: Option<InstructionSet>,
+    #[command(flatten)]
+    pub hardware: Hardware,
     #[command(flatten)]
     labels: labelled::Options,
 }
@@ -95,10 +83,8 @@ impl Arguments {
         Ok(document.settings()?)
     }
 
-    /// Starts the threads.
-    pub fn processor(&self) -> anyhow::Result<Processor> {
-        options::start_threads(options::threads(self.threads))?;
-        Ok(Processor { precision: self.dtype, isa: self.instruction_set.unwrap_or_else(InstructionSet::best) })
+    pub fn processor(&self) -> Processor {
+        Processor { precision: self.hardware.dtype, isa: self.hardware.instruction_set() }
     }
 
     pub fn learners(
@@ -106,10 +92,10 @@ impl Arguments {
         Processor { precision, isa }: Processor,
         terminal: &mut Terminal,
     ) -> anyhow::Result<Vec<Box<dyn Learner>>> {
-        let choices = if precision == Precision::Float64 && self.device == [Choice::Auto] {
+        let choices = if precision == Precision::Float64 && self.hardware.device == [Choice::Auto] {
             &[Choice::Cpu]
         } else {
-            &self.device[..]
+            &self.hardware.device[..]
         };
         let (has_cpu, gpus) = Devices::open(choices, gpu::Settings::default(), 1)?.into_parts();
         ensure!(

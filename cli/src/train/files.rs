@@ -9,7 +9,6 @@ use mlipd_training::report::Report;
 use mlipd_training::{Comparison, Record, Run};
 
 use crate::destination::{self, cannot_write};
-use crate::labelled;
 
 pub struct Files {
     pub model: PathBuf,
@@ -32,7 +31,7 @@ impl Files {
             ["checkpoint", "report.html", "metrics.jsonl"].map(|ending| model.with_extension(ending));
         [model, &checkpoint, &report, &metrics]
             .into_iter()
-            .try_for_each(|path| labelled::check_output(path, inputs.iter().copied()))?;
+            .try_for_each(|path| destination::check_output(path, inputs.iter().copied()))?;
         let log = File::options().append(true).create(true).open(&metrics).with_context(|| cannot_write(&metrics))?;
         // Some shared file systems have no locks.
         if let Err(TryLockError::WouldBlock) = log.try_lock() {

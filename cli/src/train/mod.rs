@@ -33,7 +33,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let inputs: Vec<&Path> = paths.into_iter().flatten().map(PathBuf::as_path).chain(others).collect();
     let mut files = Files::new(settings.output.as_deref().expect("the settings have been checked"), &inputs)?;
 
-    let (processor, reading) = (arguments.processor()?, settings.reading());
+    let (processor, reading) = (arguments.processor(), settings.reading());
     let references = table.map(read_references).transpose()?.unwrap_or_default();
     let sets = Sets::new(labelled::read(paths.map(Vec::as_slice), &reading, &mut terminal)?, &settings, &mut terminal)?;
     let model =

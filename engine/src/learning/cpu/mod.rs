@@ -87,7 +87,7 @@ impl<T: Real> Learner for Cpu<T> {
             });
             self.totals.par_iter_mut().enumerate().for_each(|(table, total)| {
                 for shard in &*shards {
-                    total.iter_mut().zip(&*shard.gradients[table]).for_each(|(sum, &term)| *sum += term);
+                    shard::add_to(total, &shard.gradients[table]);
                 }
             });
         }
