@@ -95,8 +95,8 @@ impl<B: KernelBackend> TriangleUpdate<B> {
     /// The mask is `[batch, n, n]`, with 1 for the pairs that count and 0 for padding. It gets no gradient.
     pub fn forward(&self, pairs: Tensor<B, 4>, mask: Option<Tensor<B, 3>>) -> error::Result<Tensor<B, 4>> {
         let ([channels, hidden], shape @ [batch, points, ..]) = (self.left_projection.weight.dims(), pairs.dims());
-        let fits = shape == [batch, points, points, channels];
-        ensure!(fits, Shape, "the pairs have the shape {shape:?}, and must be [batch, n, n, {channels}]");
+        let fits = shape == [batch.max(1), points.max(1), points, channels];
+        ensure!(fits, Shape, "the pairs have the shape {shape:?}, and must be [batch, n, n, {channels}] and not empty");
         let fits = numbers(&[batch, points, points, channels.max(hidden)]).is_some();
         ensure!(fits, Shape, "pairs of the shape {shape:?} need a tensor of over {MAX_NUMBERS} numbers");
         if let Some(given) = mask.as_ref().map(Tensor::dims) {
@@ -105,9 +105,7 @@ impl<B: KernelBackend> TriangleUpdate<B> {
         let (rows, storage, weight) = (batch * points * points, pairs.dtype(), self.left_projection.weight.val());
         let kinds = [(pairs.device(), storage), (weight.device(), weight.dtype())];
         let math = precision::<B>(kinds.into_iter().chain(mask.iter().map(|mask| (mask.device(), storage))), None)?;
-        if rows == 0 {
-            return Ok(pairs);
-        }
+
         let pairs = pairs.cast(math).reshape([rows, channels]);
         let mask = mask.map(|mask| primitive(mask.cast(math).reshape([rows, 1])));
         let gated = |sources: &[&Tensor<B, 2>], layers: [Layer<B>; 2], outputs, mask| {

@@ -32,7 +32,7 @@ struct Definition {
 
 impl fmt::Debug for Definition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} terms", self.terms.len())
+        write!(f, "{} terms in {} variables", self.terms.len(), self.polynomial.inputs()[0].size())
     }
 }
 
@@ -45,7 +45,8 @@ pub(super) fn check_terms(variables: usize, terms: &[Vec<usize>]) -> error::Resu
         ensure!(
             *variable < variables,
             Definition,
-            "term {number} has the variable {variable}, and there are {variables}"
+            "term {number} has the variable {variable}, and the last variable is {}",
+            variables - 1
         );
     }
     Ok(())

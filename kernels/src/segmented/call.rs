@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, PoisonError};
 
-use burn_tensor::{FloatDType, Tensor};
+use burn_tensor::{DType, FloatDType, Tensor};
 
 use super::method::Request;
 use super::terms::Array;
@@ -44,7 +44,7 @@ impl Options {
         self
     }
 
-    /// Computes in `F32` or `F64`. The default is `F64` if any input is. Outputs have the type of the first input.
+    /// Computes in `F32` or `F64`. The default is `F64` if any input is. It does not change the outputs' type.
     #[must_use]
     pub fn math(mut self, precision: FloatDType) -> Self {
         self.math = Some(precision);
@@ -110,14 +110,24 @@ struct Layout {
 }
 
 impl SegmentedPolynomial {
-    /// Each output, as `[row, number]`.
+    /// Each output, as `[row, number]`, in a type that holds those of all inputs.
     ///
     /// An input has a row for each row of the batch, or one row that all share, or an index.
     pub fn evaluate<B: KernelBackend>(&self, inputs: &[Tensor<B, 2>], options: &Options) -> Result<Vec<Tensor<B, 2>>> {
         let layout = self.layout(inputs, options)?;
         let jobs = (0..self.outputs().len()).map(|output| self.job(&layout, output, options.method));
         let results = run(&jobs.collect::<Result<Vec<_>>>()?, inputs, options)?;
-        Ok(results.into_iter().map(|result| result.cast(inputs[0].dtype())).collect())
+        let wider = |a, b| {
+            if a == b {
+                a
+            } else if [a, b].contains(&DType::F64) {
+                DType::F64
+            } else {
+                DType::F32
+            }
+        };
+        let storage = inputs.iter().map(Tensor::dtype).fold(inputs[0].dtype(), wider);
+        Ok(results.into_iter().map(|result| result.cast(storage)).collect())
     }
 
     /// The gradient by one input, given that by each output. It has the shape and the type of that input.
@@ -151,7 +161,7 @@ impl SegmentedPolynomial {
 
     fn layout<B: KernelBackend>(&self, tensors: &[Tensor<B, 2>], options: &Options) -> Result<Layout> {
         let (given, needed) = (tensors.len(), self.inputs().len());
-        ensure!(given == needed, Shape, "there are {given} inputs, and the polynomial takes {needed}");
+        ensure!(given == needed, Shape, "the polynomial takes {needed} inputs, not {given}");
         // Whatever has a say in the size of the batch.
         let mut claims = Vec::new();
         for (side, indices, count) in
@@ -186,7 +196,13 @@ impl SegmentedPolynomial {
         let name = |(part, side, at)| format!("{part}{side} {at}");
         for pair in claims.windows(2) {
             let [(one, a), (other, b)] = [pair[0], pair[1]];
-            ensure!(a == b, Shape, "{} makes a batch of {a} rows, and {} one of {b}", name(one), name(other));
+            ensure!(
+                a == b,
+                Shape,
+                "{} makes a batch of {a} rows, and {} one of {b}; an input with other rows needs an Index",
+                name(one),
+                name(other)
+            );
         }
         let output = |output| options.outputs.get(&output).cloned().map_or(Rows::Own, Rows::Indexed);
         let outputs = (0..self.outputs().len()).map(output).collect();

@@ -125,18 +125,18 @@ impl Descriptor {
 
     fn check_modes(&self, product: &Product) -> Result<()> {
         let (factors, (operands, coefficients)) = (product.inputs.len(), product.modes());
-        let given = operands.len();
-        ensure!(
-            given == factors + 1,
-            Definition,
-            "it has subscripts for {given} operands, not {factors} factors and the output"
-        );
         for modes in operands.iter().chain([&coefficients]) {
             for mode in modes.chars() {
                 ensure!(mode.is_alphabetic(), Definition, "{mode:?} is not a letter");
                 ensure!(modes.matches(mode).count() == 1, Definition, "{modes:?} has the mode {mode} twice");
             }
         }
+        let given = operands.len();
+        ensure!(
+            given == factors + 1,
+            Definition,
+            "it has subscripts for {given} operands, not {factors} factors and the output"
+        );
         for mode in coefficients.chars() {
             let shared = operands.iter().any(|modes| modes.contains(mode));
             ensure!(shared, Definition, "only the coefficients have the mode {mode}");

@@ -317,6 +317,9 @@ fn the_arithmetic_has_a_precision_of_its_own() {
     assert_eq!(total(DType::F32, 1e9, Options::default().math(FloatDType::F64)), 1.0);
     assert_eq!(total(DType::F64, 1e9, Options::default()), 1.0);
     assert_eq!(total(DType::F64, 1e9, Options::default().math(FloatDType::F32)), 0.0);
+    let mixed = [(DType::F16, [1, 26]), (DType::BF16, [2, 14])]
+        .map(|(dtype, shape)| Tensor::<burn_flex::Flex, 2>::ones(shape, (&cpu().0, dtype)));
+    assert_eq!(mixing().evaluate(&mixed, &Options::default()).unwrap()[0].dtype(), DType::F32);
     assert_eq!([DType::F16, DType::BF16].map(|half| total(half, 8192.0, Options::default())), [1.0; 2]);
 }
 

@@ -43,6 +43,7 @@ fn descriptors() {
         ("/outputs/0/segments/0", json!([12]), "segment 0 of output 0 has the shape [12]"),
         ("/products/0/subscripts", json!("uvw,iu,kw+ijk"), "subscripts for 3 operands"),
         ("/products/0/subscripts", json!("uvw,iu,jv,kw+ij+k"), "'+' is not a letter"),
+        ("/products/0/subscripts", json!("uvw,iu,jv->kw"), "'-' is not a letter"),
         ("/products/0/subscripts", json!("uvw,ii,jv,kw+ijk"), "the mode i twice"),
         ("/products/0/subscripts", json!("uvw,iu,jv,kw+ijl"), "only the coefficients have the mode l"),
         ("/products/0/inputs/2", json!(3), "no input 3"),
@@ -119,7 +120,7 @@ fn calls() {
     let (inputs, none) =
         (|rows: [usize; 3]| [zeros([rows[0], 24]), zeros([rows[1], 6]), zeros([rows[2], 9])], Options::default);
     let (good, index) = (inputs([1, 3, 3]), Index::new([0, 1, 1], 2).unwrap());
-    refused(product().evaluate(&good[1..], &none()), "2 inputs, and the polynomial takes 3");
+    refused(product().evaluate(&good[1..], &none()), "takes 3 inputs, not 2");
     refused(
         product().evaluate(&[zeros([1, 24]), zeros([3, 7]), zeros([3, 9])], &none()),
         "input 1 has 7 numbers in a row",
@@ -158,7 +159,7 @@ fn polynomials() {
     let device = &cpu().0;
     refused(
         SparsePolynomial::new(2, vec![vec![0], vec![1, 2]], zeros([2])),
-        "term 1 has the variable 2, and there are 2",
+        "term 1 has the variable 2, and the last variable is 1",
     );
     refused(SparsePolynomial::new(2, vec![vec![0]], zeros([2])), "2 coefficients for 1 terms");
     refused(SparsePolynomial::<Flex>::random(2, &[1, 3], 0, device), "no 3 terms of the degree 1");
@@ -192,7 +193,7 @@ fn triangle_updates() {
     refused(settings(0).init::<Flex>(device), "0 channels");
     refused(settings(4).with_epsilon(f64::NAN).init::<Flex>(device), "must be positive");
     let mut update = settings(4).init::<Flex>(device).unwrap();
-    assert_eq!(update.forward(zeros([2, 0, 0, 4]), None).unwrap().dims(), [2, 0, 0, 4]);
+    refused(update.forward(zeros([2, 0, 0, 4]), None), "not empty");
     refused(update.forward(zeros([1, 2, 3, 4]), None), "must be [batch, n, n, 4]");
     refused(update.forward(zeros([1, 2, 2, 4]), Some(zeros([1, 2, 1]))), "the mask has the shape [1, 2, 1]");
     update.output_norm.gamma = Param::from_tensor(zeros([4]));
