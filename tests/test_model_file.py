@@ -79,7 +79,7 @@ def test_convert_spares_checkpoints(tmp_path):
     source = tmp_path / "mine"
     source.write_bytes(TINY.read_bytes())
     for target, cause in [
-        (source, "is the source"),
+        (source, "is an input"),
         (tmp_path / "a.model", "not .model"),
         (tmp_path / "a/b", "cannot write"),
     ]:

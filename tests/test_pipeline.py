@@ -176,8 +176,8 @@ def test_a_quick_system_does_not_wait_for_a_slow_one(tiny, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "model must be one of the server's .*tiny"),
-        ({"model": "other"}, "not 'other'"),
+        ({}, "name a model; the server has .*tiny"),
+        ({"model": "other"}, "no model 'other'"),
         ({"model": "heads"}, "head must be one of"),
         ({"model": "tiny", "head": "other"}, "head must be one of"),
         ({"model": "none"}, "needs terms"),

@@ -19,7 +19,7 @@ AS_UPSTREAM = [
     f"data.validation={FRAMES}",
     "references.source=keep",
     "loss={energy: {weight: 2}, stress: {weight: 40}}",
-    "optimiser={learning_rate: 1e-3, weight_decay: 0.1, amsgrad: true, betas: [0.8, 0.6], clip: 0.5, average: 0.3}",
+    "optimizer={learning_rate: 1e-3, weight_decay: 0.1, amsgrad: true, betas: [0.8, 0.6], clip: 0.5, average: 0.3}",
     "schedule={kind: constant, warmup_epochs: 0}",
 ]
 HUBER = [f"loss.{name}.{setting}" for name in ["energy", "forces", "stress"] for setting in ["kind=huber", "delta=0.3"]]
@@ -30,9 +30,9 @@ def first_gradient(folder, name, *options):
     """The loss, and each parameter's gradient. After one step Adam's first moment is a fifth of that."""
     output, model = folder / "one.mlipd", f"--model={FIXTURES}/mace/{name}.model"
     records = train(
-        output, FRAMES, model, "--restart", *AS_UPSTREAM, *UPSTREAM[name], "epochs=1", "optimiser.clip=", *options
+        output, FRAMES, model, "--restart", *AS_UPSTREAM, *UPSTREAM[name], "epochs=1", "optimizer.clip=", *options
     )
-    moments = load_file(output.with_suffix(".checkpoint"))["optimiser"].reshape(-1, 5)[:, 2]
+    moments = load_file(output.with_suffix(".checkpoint"))["optimizer"].reshape(-1, 5)[:, 2]
     names, tensors, gradients = description(output)["tensors"], load_file(output), {}
     for parameter, run in description(output.with_suffix(".checkpoint"), "mlipd.training")["trainable"]:
         own, moments = np.split(moments, [run["end"] - run["start"]])
@@ -146,7 +146,7 @@ def test_md_that_falls_apart_is_reported():
     ],
 )
 def test_frozen_parts_do_not_move(source, parts, frozen, tmp_path):
-    options = [f"--model={source}", f"freeze={parts}", "epochs=2", "optimiser.weight_decay=0.1"]
+    options = [f"--model={source}", f"freeze={parts}", "epochs=2", "optimizer.weight_decay=0.1"]
     train(tmp_path / "out.mlipd", FRAMES, *options, "--energy-unit=eV")
     before, after = load_file(convert(source, tmp_path / "before.mlipd")), load_file(tmp_path / "out.mlipd")
     weights = {name for name in before if "weight" in name and "bessel" not in name and before[name].size}
@@ -156,7 +156,7 @@ def test_frozen_parts_do_not_move(source, parts, frozen, tmp_path):
 
 def test_the_weights_of_absent_elements_do_not_move(tmp_path):
     data = written(tmp_path / "ethanol.xyz", ase.io.read(FRAMES, 0))
-    train(tmp_path / "out.mlipd", data, f"--model={TINY}", "epochs=2", "optimiser.weight_decay=0.1")
+    train(tmp_path / "out.mlipd", data, f"--model={TINY}", "epochs=2", "optimizer.weight_decay=0.1")
     before, after = load_file(convert(TINY, tmp_path / "before.mlipd")), load_file(tmp_path / "out.mlipd")
     name = "products.0.symmetric_contractions.contractions.0.weights_max"
     assert (before[name] != after[name]).any(axis=(1, 2)).tolist() == [True, True, True, False]
@@ -192,8 +192,8 @@ def test_where_reference_energies_come_from(tmp_path):
         assert references(options) == pytest.approx(given, abs=1e-12)
 
     # The labels are far below, so Adam's first step takes each down by the learning rate.
-    trained = ["references={source: keep, trainable: true}", "freeze=all", "epochs=1", "optimiser.average=0"]
-    step = np.subtract(references(*trained, "optimiser.learning_rate=0.25"), own)
+    trained = ["references={source: keep, trainable: true}", "freeze=all", "epochs=1", "optimizer.average=0"]
+    step = np.subtract(references(*trained, "optimizer.learning_rate=0.25"), own)
     np.testing.assert_allclose(np.abs(step), 0.25, rtol=1e-5)
     text.write_text("H -1.5\n")
     problem = refused(

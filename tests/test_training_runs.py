@@ -53,7 +53,7 @@ def test_a_checkpoint_is_only_for_its_own_run(data, tmp_path):
     assert "--dtype was" in refused(*command, "--dtype=float64")
     assert kept == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
-    succeed(*command, "epochs=4", "optimiser.learning_rate=0.01")
+    succeed(*command, "epochs=4", "optimizer.learning_rate=0.01")
     longer = output.read_bytes()
     whole = checkpoint.read_bytes()
     for damaged in [b"", whole[:-9], whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:], longer]:
@@ -81,14 +81,14 @@ def test_schedules_and_batches(data, tmp_path):
     def run(*settings):
         return train(tmp_path / "out.mlipd", data, *SMALL, "--restart", *settings)[1:]
 
-    whole = ["batch={structures: null, edges: 1000000}", "optimiser.learning_rate=1e-3"]
+    whole = ["batch={structures: null, edges: 1000000}", "optimizer.learning_rate=1e-3"]
     records = run(*whole, "epochs=6", "schedule={warmup_epochs: 2, floor: 0.1}")
     cosine = 0.1 + 0.9 * (1 + np.cos(np.pi * np.arange(4) / 4)) / 2
     assert [record["learning_rate"] for record in records] == pytest.approx(1e-3 * np.array([0.5, 1, *cosine]))
     assert [record["steps"] for record in records] == [1, 2, 3, 4, 5, 6]
     assert run("epochs=1", "batch.edges=1")[0]["steps"] == 36 > run("epochs=1", "batch.edges=400")[0]["steps"] > 9
 
-    still = ["optimiser.learning_rate=1e-30", "schedule={kind: plateau, warmup_epochs: 0, patience: 2, factor: 0.5}"]
+    still = ["optimizer.learning_rate=1e-30", "schedule={kind: plateau, warmup_epochs: 0, patience: 2, factor: 0.5}"]
     records = run(*still, "patience=3", "loss.forces.weight={1: 25, 3: 2.5}", "loss.energy.weight=0")
     assert [record["learning_rate"] / 1e-30 for record in records] == pytest.approx([1, 1, 0.5, 0.5, 0.25])
     squares = [record["validation_loss"] / record["validation"]["forces_rmse"] ** 2 for record in records]
@@ -97,12 +97,12 @@ def test_schedules_and_batches(data, tmp_path):
 
 def test_the_best_model_is_kept(data, tmp_path):
     validation, output = written(tmp_path / "valid.xyz", alloys(5, seed=1)), tmp_path / "out.mlipd"
-    wild = ["optimiser={learning_rate: 0.2, average: 0}", "schedule.kind=constant", "patience=3", "epochs=500"]
+    wild = ["optimizer={learning_rate: 0.2, average: 0}", "schedule.kind=constant", "patience=3", "epochs=500"]
     records = train(output, data, *SMALL, f"data.validation={validation}", *wild)
     best = min(records, key=lambda record: record["validation_loss"])
     assert best["epoch"] == records[-1]["epoch"] - 3 > 0
     assert errors(output, validation) == {**best["validation"], "frames": 5}
-    problem = refused("train", f"--data={data}", f"-o={output}", *SMALL, "--restart", "optimiser.learning_rate=1e9")
+    problem = refused("train", f"--data={data}", f"-o={output}", *SMALL, "--restart", "optimizer.learning_rate=1e9")
     assert "diverged in epoch 1" in problem
 
 
@@ -129,7 +129,7 @@ def test_a_file_has_its_own_paths_and_is_overridden(data, tmp_path):
         ("epoch=3", "there is no key `epoch`, expected one of"),
         ("loss.forces.kind=l2", "loss.forces.kind: unknown variant `l2`"),
         ("loss.forces.weight={5: 1}", "loss.forces.weight: give a number of 0 or more"),
-        ("optimiser.learning_rate=-1", "optimiser.learning_rate is -1.0, but must be above 0.0"),
+        ("optimizer.learning_rate=-1", "optimizer.learning_rate is -1.0, but must be above 0.0"),
         ("data.validation_fraction=1", "below 1.0"),
         ("freeze=layer7", '"layer7", which is no part of the model'),
         ("freeze=all", "nothing to train"),

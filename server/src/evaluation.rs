@@ -99,7 +99,7 @@ impl Models {
         client.check()?;
         let model = model?;
         observation.set_model(model.card());
-        let Query { first, sequel, bytes, warnings, embedding } =
+        let Query { first, sequel, bytes, warnings, embedding_fingerprint } =
             Query::new(&model, caller, request, self.outputs.capacity() / 2)?;
         let [queued, large] = bytes;
         let room = match large {
@@ -135,7 +135,7 @@ impl Models {
                 graph: graph.map(|graph| (*graph).into()),
                 warnings,
                 terms: parts.into_iter().map(contribution).collect(),
-                embedding,
+                embedding_fingerprint,
                 ..prediction.into()
             };
             Ok((response, waited))

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::data::Sample;
-use crate::optimiser::Slot;
+use crate::optimizer::Slot;
 use crate::run::{Progress, State};
 use crate::trainable::Trainable;
 use crate::{Error, Result, Run};
@@ -23,7 +23,7 @@ const VERSION: u32 = 1;
 const KEY: &str = "mlipd.training";
 
 /// A model file; five float64 for each trained weight; the best weights; and the CRC-32 of the description and those.
-const TENSORS: [&str; 4] = ["model", "optimiser", "best", "crc32"];
+const TENSORS: [&str; 4] = ["model", "optimizer", "best", "crc32"];
 
 /// The settings that may change when a run goes on. The model and the data are compared by their content.
 const FREE: [&str; 9] = [
@@ -88,7 +88,7 @@ impl Run {
     fn identity(&self) -> Value {
         let (setup, mut identity) = (&self.setup, json!(self.setup.settings));
         FREE.iter().for_each(|key| _ = identity.pointer_mut(key).map(Value::take));
-        identity["optimiser"]["learning_rate"] = json!(setup.settings.learning_rate());
+        identity["optimizer"]["learning_rate"] = json!(setup.settings.learning_rate());
         identity["--dtype"] = json!(setup.processor.precision.to_string());
         identity["the model"] = json!(setup.model.as_ref().map(|model| &model.sha256));
         identity["the data"] =

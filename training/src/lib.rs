@@ -8,7 +8,7 @@ mod checkpoint;
 mod comparison;
 pub mod data;
 mod loss;
-mod optimiser;
+mod optimizer;
 mod predict;
 mod prepare;
 pub mod references;
@@ -38,7 +38,7 @@ pub enum Error {
     Checkpoint(String),
     /// A loss or a gradient is no longer finite.
     #[error(
-        "the training has diverged in epoch {0}; look for wrong labels, or --restart with a lower optimiser.learning_rate"
+        "the training has diverged in epoch {0}; look for wrong labels, or --restart with a lower optimizer.learning_rate"
     )]
     Diverged(usize),
     /// One of them has given no gradient.

@@ -17,7 +17,7 @@ pub(crate) const AVERAGE: usize = 1;
 
 /// One update.
 pub(crate) struct Step<'a> {
-    pub settings: &'a settings::Optimiser,
+    pub settings: &'a settings::Optimizer,
     /// From 1.
     pub number: u64,
     pub learning_rate: f64,
@@ -32,7 +32,7 @@ pub(crate) fn slot(weight: f64) -> Slot {
 impl Step<'_> {
     /// Does nothing and returns false if the gradient is not finite.
     pub fn apply(&self, slots: &mut [Slot], gradient: &[f64]) -> bool {
-        let (&settings::Optimiser { betas, weight_decay, amsgrad, clip, average, .. }, number) =
+        let (&settings::Optimizer { betas, weight_decay, amsgrad, clip, average, .. }, number) =
             (self.settings, self.number as f64);
         let squares = gradient.par_chunks(CHUNK).map(|part| part.iter().map(|x| x * x).sum::<f64>());
         let norm = Vec::from_par_iter(squares).iter().sum::<f64>().sqrt();

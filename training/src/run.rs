@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::data::{self, Sample};
 use crate::loss::{dot, per};
-use crate::optimiser::{self, AVERAGE, Slot, Step, WEIGHT};
+use crate::optimizer::{self, AVERAGE, Slot, Step, WEIGHT};
 use crate::trainable::Trainable;
 use crate::{Comparison, Console, Error, Metrics, Objective, Result, Setup, Stream, batches};
 
@@ -84,7 +84,7 @@ impl Run {
         let trainable = Trainable::new(&program, &data::elements(&setup.sets.train), &setup.settings)?;
         console.say(&format!("{}: {} weights to train", program.architecture, trainable.len()));
         let (objective, best) = (Objective::new(&setup.settings, &program), trainable.read(&program));
-        let slots = best.iter().copied().map(optimiser::slot).collect();
+        let slots = best.iter().copied().map(optimizer::slot).collect();
         let state = State { program: Arc::new(program), trainable, progress: Progress::default(), slots, best };
         let learners = learners.into_iter().map(|learner| (learner, Vec::new())).collect();
         Ok(Self { setup, state, objective, edges, plan: Default::default(), learners, gradient: Vec::new() })
@@ -125,7 +125,7 @@ impl Run {
         next > settings.epochs || settings.patience.is_some_and(|patience| next >= since.saturating_add(patience))
     }
 
-    /// Takes a batch, and validates if that ends an epoch. After an error the run is as it was before that.
+    /// Takes a batch, or validates if an epoch has none left. After an error the run is as it was before that.
     pub fn step(&mut self) -> Result<Option<&Record>> {
         let (start, epoch, settings) = (Instant::now(), self.history().len(), &self.setup.settings);
         if self.plan.0 != epoch {
@@ -152,7 +152,7 @@ impl Run {
         self.state.load(WEIGHT);
         let loss = self.differentiate(&indices, epoch)?;
         let State { program, trainable, progress, slots, .. } = &mut self.state;
-        let (settings, decaying) = (&self.setup.settings.optimiser, trainable.weights(program));
+        let (settings, decaying) = (&self.setup.settings.optimizer, trainable.weights(program));
         let step = Step { settings, number: progress.steps + 1, learning_rate, decaying };
         if !(loss.is_finite() && step.apply(slots, &self.gradient)) {
             return Err(Error::Diverged(epoch));
@@ -237,21 +237,20 @@ impl Run {
 
     /// The best so far. It has no hash until it has been written.
     pub fn model(&mut self) -> Model {
-        let State { program, trainable, best, .. } = &mut self.state;
-        trainable.write(best, |&weight| weight, Arc::make_mut(program));
+        self.state.load_best();
         let base = self.setup.model.as_ref();
         let origin =
             |base: &Model| base.trained_from.clone().or(base.converted_from.clone()).unwrap_or(base.sha256.clone());
         Model {
             trained_from: base.map(origin),
             licence: base.and_then(|base| base.licence),
-            ..Model::new(Definition::Program(program.clone()))
+            ..Model::new(Definition::Program(self.state.program.clone()))
         }
     }
 
     /// How the best model does on each set that has frames.
     pub fn comparisons(&mut self) -> Result<Vec<(&'static str, Comparison)>> {
-        self.model();
+        self.state.load_best();
         let sets = &self.setup.sets;
         let all = [("train", &sets.train), ("validation", &sets.validation), ("test", &sets.test)].into_iter();
         all.filter(|(_, samples)| !samples.is_empty())
@@ -261,6 +260,10 @@ impl Run {
 }
 
 impl State {
+    fn load_best(&mut self) {
+        self.trainable.write(&self.best, |&weight| weight, Arc::make_mut(&mut self.program));
+    }
+
     /// Gives the program the weights, or their averages.
     fn load(&mut self, which: usize) {
         self.trainable.write(&self.slots, |slot| slot[which], Arc::make_mut(&mut self.program));

@@ -2,7 +2,7 @@
 
 from ._async import AsyncClient
 from ._batcher import InferenceBatcher
-from ._calculator import RemoteCalculator
+from ._calculator import PredictUnit, RemoteCalculator
 from ._client import Client
 from ._errors import (
     AuthenticationError,
@@ -20,7 +20,7 @@ from ._pipeline import CampaignError, CampaignSummary, Pipeline, Stage
 from ._results import Contribution, Graph, ModelCard, Prediction
 from ._strain import StrainResult, strain
 from ._tasks import MD, LinearSchedule, Relax, TriangleSchedule
-from ._terms import D3, EMLE, Coulomb
+from ._terms import D3, EMLE, Coulomb, Term
 
 __all__ = [
     "D3",
@@ -45,6 +45,7 @@ __all__ = [
     "ModelChangedError",
     "Pipeline",
     "PointCharges",
+    "PredictUnit",
     "Prediction",
     "Relax",
     "RemoteCalculator",
@@ -52,6 +53,7 @@ __all__ = [
     "SimulationResult",
     "Stage",
     "StrainResult",
+    "Term",
     "TriangleSchedule",
     "UnavailableError",
     "local_server",

@@ -36,7 +36,7 @@ class Pin:
 
     @classmethod
     def of(cls, response: Any) -> "Pin":
-        return cls(response.model, response.model_sha256, response.precision, response.embedding)
+        return cls(response.model, response.model_sha256, response.precision, response.embedding_fingerprint)
 
     def bind(self, request: Any) -> None:
         request.model, request.model_sha256, request.precision = self.name, self.sha256, self.precision
@@ -45,11 +45,11 @@ class Pin:
         """The pin from now on, unless the response is another model's."""
         if (response.model_sha256, response.precision) != (self.sha256, self.precision):
             return self.lost(f"the server answers with {response.model_sha256[:12]}, {response.precision}")
-        if response.embedding in ("", self.embedding):
+        if response.embedding_fingerprint in ("", self.embedding):
             return self
         if self.embedding:
-            return self.lost(f"its embedding was {self.embedding}, and is now {response.embedding}")
-        return replace(self, embedding=response.embedding)
+            return self.lost(f"its embedding was {self.embedding}, and is now {response.embedding_fingerprint}")
+        return replace(self, embedding=response.embedding_fingerprint)
 
     def lost(self, instead: str) -> Setback:
         model = f"{self.name!r} (SHA-256 {self.sha256[:12]}, {self.precision})"

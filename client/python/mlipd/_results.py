@@ -1,10 +1,13 @@
 """What a server answers with."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._errors import InvalidRequestError
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +87,12 @@ class ModelCard:
     """Those that it is served with, as the operator wrote them."""
     properties: tuple[str, ...]
     """The names in the output "properties"."""
+
+
+def card_of(model: str | None, cards: Sequence[ModelCard]) -> ModelCard:
+    """That of a model, which needs no name if the server has no other."""
+    fitting = [card for card in cards if model in (None, card.name)]
+    if len(fitting) != 1:
+        problem = "name a model" if model is None else f"there is no model {model!r}"
+        raise InvalidRequestError(f"{problem}; the server has {', '.join(card.name for card in cards) or 'none'}")
+    return fitting[0]

@@ -7,6 +7,8 @@ from typing import Any
 
 @dataclass(frozen=True, repr=False)
 class Term:
+    """What `D3`, `Coulomb` and `EMLE` are, for annotations. The server knows no others."""
+
     def todict(self) -> dict[str, Any]:
         """What ASE's trajectories and databases record."""
         return {"term": type(self).__name__.lower(), **self._given()}

@@ -57,7 +57,7 @@ pub(crate) struct Query {
     /// About what the model does not read.
     pub warnings: Vec<String>,
     /// As the response gives it.
-    pub embedding: String,
+    pub embedding_fingerprint: String,
 }
 
 impl Query {
@@ -100,11 +100,11 @@ impl Query {
             Box::new(Sequel { model, caller, structure, head, outputs, addition: addition.clone(), vectors })
         });
         warnings.extend(addition.as_ref().and_then(|all| all.terms.warning(&structure)));
-        let embedding = addition.as_deref().map(Addition::embedding).unwrap_or_default();
+        let embedding_fingerprint = addition.as_deref().map(Addition::embedding).unwrap_or_default();
         let descriptors = addition.as_ref().is_some_and(|all| all.shares_descriptors).then_some(Output::Embeddings);
         let outputs = outputs.without(FURTHER).iter().chain(descriptors).collect();
         let first = model.batcher.check(Question { structure, head, outputs, graph, addition })?;
-        Ok(Self { first, sequel, bytes, warnings, embedding })
+        Ok(Self { first, sequel, bytes, warnings, embedding_fingerprint })
     }
 }
 

@@ -133,12 +133,14 @@ impl<'a> Run<'a> {
         }
         let response = self.evaluate().await?;
         resumed.iter().try_for_each(|checkpoint| seal::check_response(checkpoint, &response))?;
-        let EvaluateResponse { model, model_sha256, precision, embedding, mut warnings, .. } = response.clone();
+        let EvaluateResponse { model, model_sha256, precision, embedding_fingerprint, mut warnings, .. } =
+            response.clone();
         if matches!(self.task, Task::Dynamics(_)) && self.model.card().conservative == Some(false) {
             warnings.push(format!("the forces of model {model:?} are no gradient, so MD will not conserve energy"));
         }
         let first = self.complete(response).await?;
-        self.send(Event::Started(v1::Started { model, model_sha256, precision, embedding, warnings })).await;
+        self.send(Event::Started(v1::Started { model, model_sha256, precision, embedding_fingerprint, warnings }))
+            .await;
         Ok(first)
     }
 
@@ -176,7 +178,7 @@ impl<'a> Run<'a> {
                 request_sha256: self.fingerprint.clone(),
                 model_sha256: response.model_sha256.clone(),
                 precision: response.precision.clone(),
-                embedding: response.embedding.clone(),
+                embedding_fingerprint: response.embedding_fingerprint.clone(),
             };
             self.send(Event::Checkpoint(checkpoint)).await;
         }

@@ -25,7 +25,7 @@ pub(super) fn check_request(checkpoint: &Checkpoint, fingerprint: &[u8], card: &
 }
 
 pub(super) fn check_response(checkpoint: &Checkpoint, response: &EvaluateResponse) -> Result<(), RequestError> {
-    same("embedding", &checkpoint.embedding, &response.embedding)
+    same("embedding", &checkpoint.embedding_fingerprint, &response.embedding_fingerprint)
 }
 
 fn same(what: &'static str, then: &str, now: &str) -> Result<(), RequestError> {

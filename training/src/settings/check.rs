@@ -41,7 +41,7 @@ fn require(holds: bool, problem: &str) -> Result<(), String> {
 
 impl Settings {
     pub(super) fn check(&self) -> Result<(), String> {
-        let Self { data, optimiser, schedule, references, loss, .. } = self;
+        let Self { data, optimizer, schedule, references, loss, .. } = self;
         require(
             self.model.is_some() || self.architecture.is_some(),
             "name a model to tune (--model), or an architecture to start (architecture.kind=mace)",
@@ -90,11 +90,11 @@ impl Settings {
             within(&format!("properties.{name}.hidden"), property.hidden, 1..=4096)?;
             positive(&format!("properties.{name}.loss.delta"), property.loss.delta)?;
         }
-        positive("optimiser.learning_rate", optimiser.learning_rate)?;
-        optimiser.betas.iter().try_for_each(|&beta| within("one of optimiser.betas", beta, 0.0..1.0))?;
-        within("optimiser.weight_decay", optimiser.weight_decay, 0.0..)?;
-        positive("optimiser.clip", optimiser.clip)?;
-        within("optimiser.average", optimiser.average, 0.0..1.0)?;
+        positive("optimizer.learning_rate", optimizer.learning_rate)?;
+        optimizer.betas.iter().try_for_each(|&beta| within("one of optimizer.betas", beta, 0.0..1.0))?;
+        within("optimizer.weight_decay", optimizer.weight_decay, 0.0..)?;
+        positive("optimizer.clip", optimizer.clip)?;
+        within("optimizer.average", optimizer.average, 0.0..1.0)?;
         within("schedule.warmup_epochs", schedule.warmup_epochs, 0.0..)?;
         within("schedule.floor", schedule.floor, 0.0..=1.0)?;
         within("schedule.factor", schedule.factor, 0.0..=1.0)?;

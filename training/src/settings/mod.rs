@@ -30,7 +30,7 @@ pub struct Settings {
     pub freeze: Vec<String>,
     pub properties: BTreeMap<String, Property>,
     pub loss: Losses,
-    pub optimiser: Optimiser,
+    pub optimizer: Optimizer,
     pub schedule: Schedule,
     pub batch: Batch,
     pub epochs: usize,
@@ -42,7 +42,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let (model, head, architecture, output, data, references, freeze, properties) = Default::default();
-        let (loss, optimiser, schedule, batch, patience, seed) = Default::default();
+        let (loss, optimizer, schedule, batch, patience, seed) = Default::default();
         Self {
             model,
             head,
@@ -53,7 +53,7 @@ impl Default for Settings {
             freeze,
             properties,
             loss,
-            optimiser,
+            optimizer,
             schedule,
             batch,
             epochs: 50,
@@ -67,7 +67,7 @@ impl Default for Settings {
 impl Settings {
     /// The highest. A model that knows something already takes smaller steps.
     pub(crate) fn learning_rate(&self) -> f64 {
-        self.optimiser.learning_rate.unwrap_or(if self.architecture.is_some() { 0.01 } else { 0.004 })
+        self.optimizer.learning_rate.unwrap_or(if self.architecture.is_some() { 0.01 } else { 0.004 })
     }
 }
 
@@ -220,7 +220,7 @@ pub enum LossKind {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 #[allow(missing_docs)]
-pub struct Optimiser {
+pub struct Optimizer {
     pub learning_rate: Option<f64>,
     pub betas: [f64; 2],
     pub weight_decay: f64,
@@ -229,7 +229,7 @@ pub struct Optimiser {
     pub average: f64,
 }
 
-impl Default for Optimiser {
+impl Default for Optimizer {
     fn default() -> Self {
         Self {
             learning_rate: None,

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.io import jsonio
 
 from .._errors import InvalidRequestError
-from .._results import ModelCard
+from .._results import ModelCard, card_of
 from .._terms import D3
 from .stage import Stage, frame_interval
 
@@ -54,11 +54,8 @@ def _card(stage: Stage) -> ModelCard | None:
         if not stage.terms:
             raise InvalidRequestError('the model "none" needs terms')
         return None
-    named = [card for card in cards if stage.model in (None, card.name)]
-    if len(named) != 1:
-        names = ", ".join([*(card.name for card in cards), "none"])
-        raise InvalidRequestError(f"the model must be one of the server's ({names}), not {stage.model!r}")
-    heads = named[0].heads
+    card = card_of(stage.model, cards)
+    heads = card.heads
     if stage.head not in heads and (stage.head or len(heads) > 1):
         raise InvalidRequestError(f"the head must be one of the model's ({', '.join(heads)}), not {stage.head!r}")
-    return named[0]
+    return card

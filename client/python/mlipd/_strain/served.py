@@ -8,9 +8,10 @@ from concurrent.futures import Future
 from ase import Atoms
 
 from .._client import Client
-from .._errors import Error, InvalidRequestError
+from .._errors import Error
 from .._frames import SimulationResult
 from .._job import Job
+from .._results import card_of
 from .._runner import Runner
 from .._tasks import Relax
 from .._terms import Term
@@ -25,12 +26,7 @@ _LIGANDS = 1000
 class Served:
     def __init__(self, client: Client, model: str | None, head: str | None, terms: tuple[Term, ...]) -> None:
         """A wrong model, head or term raises here, and does not fail the ligands one by one."""
-        cards = client.models()
-        fitting = [card for card in cards if model in (None, card.name)]
-        if len(fitting) != 1:
-            problem = "name a model" if model is None else f"there is no model {model!r}"
-            raise InvalidRequestError(f"{problem}; the server has {', '.join(card.name for card in cards) or 'none'}")
-        self.card, self._client, self._head, self._terms = fitting[0], client, head, terms
+        self.card, self._client, self._head, self._terms = card_of(model, client.models()), client, head, terms
         dimer = Atoms((self.card.elements or (1,))[:1] * 2, [(0, 0, 0), (0, 0, 1)])
         client.evaluate([dimer], self.card.name, head, terms=terms)
 
