@@ -69,7 +69,7 @@ impl<T: Real> Sums<'_, T> {
         let mut totals = [Vector::<S, T>::zero(simd); N];
         // SAFETY: the caller vouches for all that is read.
         unsafe {
-            let vectors = values.add(first);
+            let vectors = values.wrapping_add(first);
             for trunk in &sum.trunks {
                 let mut part = [Vector::zero(simd); N];
                 for &Plain { coefficient, scalar, vector } in &trunk.plain {
