@@ -168,10 +168,15 @@ fn a_gate_that_is_not_a_number_shows() {
 }
 
 #[test]
-#[ignore = "the next test runs it, in a folder for what burn tunes"]
-fn on_a_gpu() {
+#[ignore = "the last test runs it, in a folder for what burn tunes"]
+fn on_a_gpu_it_agrees_with_numpy() {
+    it_agrees_with_numpy(&gpu().unwrap());
+}
+
+#[test]
+#[ignore = "the last test runs it, in a folder for what burn tunes"]
+fn on_a_gpu_wide_rows_agree_with_the_cpu() {
     let on = gpu().unwrap();
-    it_agrees_with_numpy(&on);
     let (random, cpu) = (&mut Rng::with_seed(0), cpu());
     // More channels than a cube has units.
     let (settings, pairs) =
@@ -203,12 +208,11 @@ fn a_gpu_agrees_and_tunes_its_products_only_once() {
         "[autotune]\nlevel = \"minimal\"\ncache = \"local\"\n[autotune.logger]\nlevel = \"full\"\nstdout = true\n",
     )
     .unwrap();
-    let [first, second] = [(); 2].map(|()| {
-        let (passed, text) = crate::again("triangle::on_a_gpu", |command| {
-            command.current_dir(&folder).args(["--ignored", "--nocapture"])
-        });
+    let [first, second] = ["on_a_gpu", "on_a_gpu_wide"].map(|name| {
+        let (passed, text) =
+            crate::again(name, |command| command.current_dir(&folder).args(["--ignored", "--nocapture"]));
         assert!(passed, "{text}");
-        text.matches("Matmul").count()
+        [text.matches("Fastest result matmul").count(), text.matches("validate checksum key=Matmul").count()]
     });
-    assert!(first > 0 && second == 0, "{first} and {second} products were tuned");
+    assert!(first[0] > 0 && second[0] == 0 && second[1] > 0, "tuned, and read from disk: {first:?}, then {second:?}");
 }
