@@ -62,10 +62,15 @@ fn every_method_gives_its_values_and_two_derivatives<B: KernelBackend>(on: &On<B
             on.check(&output, &flat(&case["output"]), &what);
             let pull = Tensor::<Autodiff<B>, 2>::from_inner(on.read(&case["pull"]));
             let first = (output * pull.clone()).backward();
+            for (at, input) in inputs.iter().enumerate() {
+                on.check(&input.grad(&first).unwrap(), &flat(&case["gradients"][at]), &what);
+            }
+            // New leaves: burn 0.21 lets another thread's backward free a graph that has only used ones, during a `cat`.
+            let inputs = Vec::from_iter(inputs.into_iter().map(|input| tracked(input.inner())));
             let along = (0..inputs.len()).map(|input| {
                 let gradient = polynomial.gradient(input, &inputs, std::slice::from_ref(&pull), &indexed).unwrap();
                 on.check(&gradient, &flat(&case["gradients"][input]), &what);
-                on.check(&inputs[input].grad(&first).unwrap(), &flat(&case["gradients"][input]), &what);
+
                 (gradient * Tensor::from_inner(on.read(&case["directions"][input]))).flatten::<1>(0, 1)
             });
             let second = Tensor::cat(along.collect(), 0).backward();
