@@ -40,9 +40,10 @@ build-burn-tests:
 test-adapters: install .venv/dev-installed
 	$(BIN)/python -m pytest $(wildcard tests/adapters/check_*.py) --capture=no $(ARGS)
 
-# Whole campaigns on real models and on a local Ray cluster, and the slowest models on the GPU. They read ../shared.
+# Whole campaigns on real models and on a local Ray cluster, and the slowest models and kernels on the GPU. They read ../shared.
 test-heavy: install .venv/dev-installed
 	$(BIN)/python -m pytest $(wildcard tests/heavy/check_*.py) --capture=no $(ARGS)
+	$(BURN_TESTS) --test library -- --ignored
 	$(BIN)/python -m pytest -m heavy --numprocesses=2 --dist=loadgroup --no-loadscope-reorder
 
 # The wheel, pip and cargo from the last commit, and the lowest releases. ARGS="-k wheel", or pip, cargo or lowest, runs one.

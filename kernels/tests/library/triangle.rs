@@ -168,7 +168,7 @@ fn a_gate_that_is_not_a_number_shows() {
 }
 
 #[test]
-#[ignore = "the last test runs it, in a folder for what burn tunes"]
+#[ignore = "tuning its products takes minutes on the software device; `make test-heavy` runs it"]
 fn on_a_gpu_it_agrees_with_numpy() {
     it_agrees_with_numpy(&gpu().unwrap());
 }
@@ -208,9 +208,9 @@ fn a_gpu_agrees_and_tunes_its_products_only_once() {
         "[autotune]\nlevel = \"minimal\"\ncache = \"local\"\n[autotune.logger]\nlevel = \"full\"\nstdout = true\n",
     )
     .unwrap();
-    let [first, second] = ["on_a_gpu", "on_a_gpu_wide"].map(|name| {
+    let [first, second] = [(); 2].map(|()| {
         let (passed, text) =
-            crate::again(name, |command| command.current_dir(&folder).args(["--ignored", "--nocapture"]));
+            crate::again("on_a_gpu_wide", |command| command.current_dir(&folder).args(["--ignored", "--nocapture"]));
         assert!(passed, "{text}");
         [text.matches("Fastest result matmul").count(), text.matches("validate checksum key=Matmul").count()]
     });
