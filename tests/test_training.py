@@ -74,6 +74,8 @@ def test_the_steps_are_pytorchs(tmp_path):
 @pytest.mark.parametrize("model", [each for each in MODELS if not each.cpu_only], ids=lambda model: model.name)
 def test_every_model_starts_from_what_it_serves(model, tmp_path):
     """With its authors' values as labels, the trainer's own forces must leave no loss."""
+    if not model.references:
+        pytest.skip("the reference data in ../shared is absent")
     rows = model.rows()
     rows = [row for row in rows if row.get("head") == rows[-1].get("head") and 1 < len(row["numbers"]) < 20][:4]
     frames = [Atoms(row["numbers"], row["positions"], cell=row["cell"], pbc=row["pbc"]) for row in rows]
