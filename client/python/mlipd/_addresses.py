@@ -2,9 +2,10 @@
 
 import re
 from dataclasses import dataclass
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 _TCP = re.compile(r"(?P<resolver>dns://[^/]*/)?(?P<host>(\[[^\]]+\]|[^\s:/@\[\]]+):\d{1,5})")
+_LOOPBACK = re.compile(r"dns:///(?:(localhost|127(?:\.\d{1,3}){3})|\[(::1)\]):(\d+)")
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,13 @@ class Target:
     text: str
     uri: str
     tls: bool
+
+    def nearby(self) -> str | tuple[str, int] | None:
+        """Its socket's path, or its host and port, if it is in plain text on this machine."""
+        if self.uri.startswith("unix:"):
+            return unquote(re.sub("^unix:(//(?=/))?", "", self.uri))
+        parts = None if self.tls else _LOOPBACK.fullmatch(self.uri)
+        return (parts[1] or parts[2], int(parts[3])) if parts and int(parts[3]) < 2**16 else None
 
 
 def targets(address: str) -> list[Target]:

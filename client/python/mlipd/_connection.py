@@ -14,11 +14,12 @@ from typing import Any
 
 import grpc
 
-from . import _forks
+from . import _direct, _forks
 from ._addresses import Target
 from ._credentials import Credentials
 from ._errors import AuthenticationError, Error, UnavailableError
 from ._failures import Cause, Setback
+from ._http2 import GIVE_UP_AFTER, PING_AFTER
 from ._interrupts import call_grpc, in_background
 from ._messages import ListModelsRequest, message_class
 
@@ -33,9 +34,9 @@ _OPTIONS = [
     # Clusters set http_proxy for the way out to the internet, which leads to no server of theirs.
     ("grpc.enable_http_proxy", 0),
     # A server that has frozen or vanished is noticed within half a minute, however long a healthy one may take.
-    ("grpc.keepalive_time_ms", 10_000),
-    ("grpc.keepalive_timeout_ms", 20_000),
-    ("grpc.http2.ping_timeout_ms", 20_000),
+    ("grpc.keepalive_time_ms", int(1000 * PING_AFTER)),
+    ("grpc.keepalive_timeout_ms", int(1000 * GIVE_UP_AFTER)),
+    ("grpc.http2.ping_timeout_ms", int(1000 * GIVE_UP_AFTER)),
     ("grpc.http2.max_pings_without_data", 0),
     # By default a server that has come back may go unnoticed for two minutes.
     ("grpc.initial_reconnect_backoff_ms", 100),
@@ -83,12 +84,15 @@ class Channel:
     def __init__(self, target: Target, credentials: Credentials) -> None:
         self.target, self.headers, self.opened = target, credentials.headers(), time.monotonic()
         self._stub: _Stub = _forks.guarded(lambda: _forks.keep(self, _Stub(target, credentials)))
+        self._direct = _direct.to(target)
         self._closed = False
         self.trusted = False
         """Whether it has answered a probe since it last failed."""
         self._probed = self._probe_ends = -math.inf
 
     def evaluate(self, request: Any, **options: Any) -> Any:
+        if self._direct and not self._closed and (response := self._direct.evaluate(self, request, **options)):
+            return response
         return self._call(lambda: self._stub.evaluate(request, **options))
 
     def list_models(self, **options: Any) -> Any:
@@ -106,6 +110,8 @@ class Channel:
 
     def close(self) -> None:
         self._closed = True
+        if self._direct:
+            self._direct.leave(self)
         # Closing waits for a thread of gRPC's, which runs no more once the interpreter collects its last objects.
         if not sys.is_finalizing():
             # The garbage collector may have freed the stub already.

@@ -35,7 +35,7 @@ class Setback:
 
 NOT_LISTENING = Setback(Cause.ABSENT, "nothing is listening")
 
-_CODES = {code.value[0]: code for code in StatusCode}
+CODES = {code.value[0]: code for code in StatusCode}
 
 # gRPC gives one code to a server that says it is unavailable and to one that is not there, and another both to a
 # fault in the server and to a proxy that cuts a call short. Only its words tell them apart.
@@ -61,7 +61,7 @@ def of_call(error: grpc.RpcError, target: Target) -> Setback | Error:
 
 
 def of_status(number: int, text: str, target: Target) -> Setback | Error:
-    match _CODES.get(number):
+    match CODES.get(number):
         case StatusCode.INVALID_ARGUMENT | StatusCode.NOT_FOUND:
             return InvalidRequestError(text)
         case StatusCode.RESOURCE_EXHAUSTED:

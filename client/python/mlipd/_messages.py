@@ -136,11 +136,11 @@ class Template:
 
 def _heading(message: Any, name: str, size: int) -> bytes:
     """What comes before a field of so many bytes."""
-    return _varint(message.DESCRIPTOR.fields_by_name[name].number << 3 | 2) + _varint(size)
+    return varint(message.DESCRIPTOR.fields_by_name[name].number << 3 | 2) + varint(size)
 
 
-def _varint(number: int) -> bytes:
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
+def varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
 
 
 def _term(term: Term) -> Any:

@@ -1,0 +1,197 @@
+"""As much of an HTTP/2 client (RFC 9113) as one small request at a time takes, on the caller's own thread."""
+
+import contextlib
+import functools
+import math
+import select
+import socket
+import struct
+import time
+import weakref
+
+import hpack
+
+from ._messages import varint
+
+Headers = tuple[tuple[str, str], ...]
+
+PING_AFTER, GIVE_UP_AFTER = 10.0, 20.0
+"""Seconds of silence before a server is pinged, and then before it counts as frozen or gone."""
+
+LARGEST = 16_384
+"""The bytes of a frame that every peer takes."""
+
+_DATA, _HEADERS, _RESET, _SETTINGS, _PING, _GO_AWAY, _WINDOW, _CONTINUATION = 0, 1, 3, 4, 6, 7, 8, 9
+_END_STREAM, _ACK, _END_HEADERS, _PADDED, _PRIORITY = 1, 1, 4, 8, 32
+_TABLE_SIZE, _PUSH, _STREAM_WINDOW = 1, 2, 4
+_REFUSED_STREAM, _FIRST_WINDOW, _MOST = 7, 65_535, 2**31 - 1
+_PREFIX, _NUMBER, _SETTING = struct.Struct(">IBI"), struct.Struct(">I"), struct.Struct(">HI")
+
+
+class NotTakenError(Exception):
+    """The server has not begun on the request, and the connection is of no more use."""
+
+
+class LateError(Exception):
+    """The deadline has passed. A `TimeoutError` may come from a signal handler of the user's."""
+
+
+def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
+    return _PREFIX.pack(len(payload) << 8 | kind, flags, stream) + payload
+
+
+# With no table, a block of headers needs none of those before it, and so most need not be read.
+_OWN_SETTINGS = b"".join(_SETTING.pack(*each) for each in [(_TABLE_SIZE, 0), (_PUSH, 0), (_STREAM_WINDOW, _MOST)])
+_GREETING = (
+    b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+    + _frame(_SETTINGS, 0, 0, _OWN_SETTINGS)
+    + _frame(_WINDOW, 0, 0, _NUMBER.pack(_MOST - _FIRST_WINDOW))
+)
+
+
+def encode(headers: Headers) -> bytes:
+    """As literals that are never indexed (RFC 7541). hpack's encoder would write a token to the debug log."""
+
+    def string(text: bytes) -> bytes:
+        return (bytes([len(text)]) if len(text) < 127 else b"\x7f" + varint(len(text) - 127)) + text
+
+    return b"".join(b"\x10" + string(name.encode()) + string(value.encode()) for name, value in headers)
+
+
+@functools.lru_cache(maxsize=4)
+def _decode(block: bytes) -> dict[bytes, bytes]:
+    return {each[0]: each[1] for each in hpack.Decoder().decode(block, raw=True)}
+
+
+class Http2:
+    """After any exception it must be closed. A break raises `ConnectionError`."""
+
+    def __init__(self, connected: socket.socket, deadline: float) -> None:
+        """Returns when the server has given its settings."""
+        self._socket, self._readable = connected, select.poll()
+        self._free = weakref.finalize(self, connected.close)
+        # A daemon thread may still be calling then.
+        self._free.atexit = False
+        self._readable.register(connected, select.POLLIN)
+        # A whole request fits in the buffer, so sending never waits.
+        connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 * LARGEST)
+        connected.settimeout(None)
+        self._unread = b""
+        self._stream, self._last_stream = -1, _MOST
+        self._window, self._stream_window, self._received = _FIRST_WINDOW, _FIRST_WINDOW, 0
+        self._ending = False
+        connected.sendall(_GREETING)
+        while len(self._unread) < _PREFIX.size:
+            self._receive(deadline)
+        if self._unread[3] != _SETTINGS:
+            raise ConnectionError("the server does not speak HTTP/2")
+        while not self._frames():
+            self._receive(deadline)
+
+    def takes(self, size: int) -> bool:
+        """Whether a body of so many bytes can be sent now, going by what the server has said since the last one."""
+        try:
+            while self._readable.poll(0):
+                self._receive(math.inf)
+                self._frames()
+        except ConnectionError:
+            return False
+        return not self._ending and self._stream < _MOST and size <= min(self._window, self._stream_window)
+
+    def exchange(self, headers: bytes, body: bytes, deadline: float) -> tuple[bytes, dict[bytes, bytes]]:
+        """The response's body and its last headers. Each part of the request must fit in a frame."""
+        own = self._stream = self._stream + 2
+        self._window -= len(body)
+        self._socket.sendall(_frame(_HEADERS, _END_HEADERS, own, headers) + _frame(_DATA, _END_STREAM, own, body))
+        parts, block, ended = [], b"", False
+        while own <= self._last_stream:
+            self._receive(deadline)
+            whole = False
+            for kind, flags, stream, payload in self._frames():
+                if stream != own or whole:
+                    continue
+                if kind == _DATA:
+                    parts.append(_content(flags & _PADDED, payload))
+                    whole = bool(flags & _END_STREAM)
+                elif kind == _HEADERS:
+                    block, ended = _content(flags, payload), bool(flags & _END_STREAM)
+                    whole = ended and bool(flags & _END_HEADERS)
+                elif kind == _CONTINUATION:
+                    block, whole = block + payload, ended and bool(flags & _END_HEADERS)
+                elif kind == _RESET:
+                    if (code := int.from_bytes(payload, "big")) == _REFUSED_STREAM:
+                        raise NotTakenError
+                    raise ConnectionError(f"RST_STREAM with the code {code}")
+            if whole:
+                try:
+                    return b"".join(parts), _decode(block)
+                except hpack.HPACKError as error:
+                    raise ConnectionError(f"the headers cannot be read: {error}") from None
+        raise NotTakenError
+
+    def interrupt(self) -> None:
+        """Fails an exchange that another thread has under way."""
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        """The server drops what it has under way, even if a child process has inherited the socket."""
+        self.interrupt()
+        self._free()
+
+    def _receive(self, deadline: float) -> None:
+        if not self._wait(PING_AFTER, deadline):
+            self._socket.sendall(_frame(_PING, 0, 0, bytes(8)))
+            if not self._wait(GIVE_UP_AFTER, deadline):
+                raise ConnectionError("the server does not answer a ping")
+        if not (data := self._socket.recv(1 << 16)):
+            raise ConnectionError("the connection was closed")
+        self._unread += data
+
+    def _wait(self, seconds: float, deadline: float) -> bool:
+        left = deadline - time.monotonic()
+        if left > 0 and self._readable.poll(1000 * min(seconds, left)):
+            return True
+        if left <= seconds:
+            raise LateError
+        return False
+
+    def _frames(self) -> list[tuple[int, int, int, bytes]]:
+        """Those that have arrived whole, each with its kind, flags and stream. The connection's own are acted on."""
+        data, start, frames = self._unread, 0, []
+        while start + _PREFIX.size <= len(data):
+            word, flags, stream = _PREFIX.unpack_from(data, start)
+            if (end := start + _PREFIX.size + (word >> 8)) > len(data):
+                break
+            kind, stream, payload, start = word & 255, stream & _MOST, data[start + _PREFIX.size : end], end
+            frames.append((kind, flags, stream, payload))
+            if kind == _DATA:
+                self._received += len(payload)
+            elif stream == 0:
+                self._follow(kind, flags, payload)
+        self._unread = data[start:]
+        if self._received >= _MOST >> 10:
+            self._socket.sendall(_frame(_WINDOW, 0, 0, _NUMBER.pack(self._received)))
+            self._received = 0
+        return frames
+
+    def _follow(self, kind: int, flags: int, payload: bytes) -> None:
+        number = int.from_bytes(payload[:4], "big") & _MOST
+        if kind == _WINDOW:
+            self._window += number
+        elif kind == _GO_AWAY:
+            self._ending, self._last_stream = True, number
+        elif kind == _PING and not flags & _ACK:
+            self._socket.sendall(_frame(_PING, _ACK, 0, payload))
+        elif kind == _SETTINGS and not flags & _ACK:
+            if len(payload) % _SETTING.size:
+                raise ConnectionError("the server's settings cannot be read")
+            self._stream_window = dict(_SETTING.iter_unpack(payload)).get(_STREAM_WINDOW, self._stream_window)
+            self._socket.sendall(_frame(_SETTINGS, _ACK, 0, b""))
+
+
+def _content(flags: int, payload: bytes) -> bytes:
+    """Without any padding and priority."""
+    if flags & _PADDED and payload:
+        payload = payload[1 : len(payload) - payload[0]]
+    return payload[5:] if flags & _PRIORITY else payload
