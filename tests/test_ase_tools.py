@@ -75,7 +75,7 @@ def test_a_step_is_one_call_with_only_the_images_that_have_moved(options):
     def spy(name):
         return mock.patch.object(Channel, name, autospec=True, side_effect=getattr(Channel, name))
 
-    with Service() as service, spy("evaluate") as single, spy("evaluate_stream") as streams:
+    with Service() as service, spy("evaluate") as single, spy("evaluate_directly") as streams:
         FIRE(band(NEB, service.address, model=None, **options), logfile=None).run(fmax=1e-9, steps=4)
         assert (single.call_count, streams.call_count) == (0, 5)
         assert service.metric("batch_structures_sum") == 7 + 4 * 5

@@ -19,7 +19,7 @@ from ._addresses import Target
 from ._credentials import Credentials
 from ._errors import AuthenticationError, Error, UnavailableError
 from ._failures import Cause, Setback
-from ._http2 import GIVE_UP_AFTER, PING_AFTER
+from ._http2 import GIVE_UP_AFTER, PING_AFTER, NotTakenError
 from ._interrupts import call_grpc, in_background
 from ._messages import ListModelsRequest, message_class
 
@@ -91,8 +91,11 @@ class Channel:
         self._probed = self._probe_ends = -math.inf
 
     def evaluate(self, request: Any, **options: Any) -> Any:
-        if self._direct and not self._closed and (response := self._direct.evaluate(self, request, **options)):
-            return response
+        try:
+            if self._direct and not self._closed:
+                return self._direct.evaluate(self, request, **options)
+        except NotTakenError:
+            pass
         return self._call(lambda: self._stub.evaluate(request, **options))
 
     def list_models(self, **options: Any) -> Any:
@@ -103,6 +106,12 @@ class Channel:
 
     def evaluate_stream(self, requests: Iterator[Any], **options: Any) -> Any:
         return self._call(lambda: _forks.follow(self._stub.evaluate_stream(requests, **options)))
+
+    def evaluate_directly(self, requests: Iterator[Any], **options: Any) -> Iterator[Any]:
+        """The same call for a few small structures, on this thread. It may raise `NotTakenError` at first."""
+        if not self._direct or self._closed:
+            raise NotTakenError
+        return self._direct.call(self, "EvaluateStream", [*requests], **options)
 
     def simulate(self, requests: Iterator[Any], **options: Any) -> Any:
         # It may last for hours, and the thread that forks may be the one that it waits for.

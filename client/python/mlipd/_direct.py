@@ -1,16 +1,18 @@
-"""A gRPC call for a small structure to a server on this machine, without grpcio.
+"""gRPC calls for a few small structures to a server on this machine, without grpcio.
 
 grpcio hands each call between threads of its own, which takes a quarter of a small molecule's step. Here a process
 has one socket for each such server, and one caller at a time. All other calls are left to grpcio, and so is finding
 out why a server cannot be reached.
 """
 
+import contextlib
 import functools
 import math
 import os
 import socket
 import time
 import weakref
+from collections.abc import Generator
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -19,21 +21,19 @@ from google.protobuf.message import DecodeError
 
 from ._addresses import Target
 from ._failures import CODES
-from ._http2 import LARGEST, Headers, Http2, LateError, NotTakenError, encode
+from ._http2 import BODY, FRAME, Headers, Http2, LateError, NotTakenError, encode
 from ._messages import message_class
 
 _GREETING_SECONDS = 0.5
 _REOPEN_INTERVAL = 10.0
-_MOST_ATOMS = LARGEST // 24
 
-_RESPONSE = message_class("EvaluateResponse")
-_EVALUATE = (
-    (":method", "POST"),
-    (":scheme", "http"),
-    (":path", "/mlipd.v1.PotentialService/Evaluate"),
-    ("content-type", "application/grpc"),
-    ("te", "trailers"),
-)
+MOST_ATOMS = BODY // 24
+"""The positions of more would not fit."""
+
+# A flag that is zero, as nothing is compressed, and the length.
+_PREFIX = 5
+_RESPONSES = {method: message_class(f"{method}Response") for method in ["Evaluate", "EvaluateStream"]}
+_COMMON = (":method", "POST"), (":scheme", "http"), ("content-type", "application/grpc"), ("te", "trailers")
 _OF_HTTP = {
     b"401": grpc.StatusCode.UNAUTHENTICATED,
     b"403": grpc.StatusCode.PERMISSION_DENIED,
@@ -61,42 +61,57 @@ class Direct:
         self._in_use: tuple[object, Http2] | None = None
         self._refused = -math.inf
 
-    def evaluate(self, caller: object, request: Any, timeout: float | None, metadata: Headers) -> Any:
-        """The response, or None if the server has not had the request. It raises what grpcio would."""
-        if len(request.structure.numbers) > _MOST_ATOMS or (timeout is not None and timeout <= 0):
-            return None
-        deadline = math.inf if timeout is None else time.monotonic() + timeout
+    def call(
+        self, caller: object, method: str, requests: list[Any], timeout: float | None, metadata: Headers
+    ) -> Generator[Any, None, None]:
+        """Sends all requests at once, and yields the responses. It raises what grpcio would, or `NotTakenError`."""
+        body, deadline = b"", math.inf
+        for request in requests:
+            message = request.SerializeToString()
+            body += len(message).to_bytes(_PREFIX, "big") + message
+        if timeout is not None:
+            metadata, deadline = (*metadata, _limit(timeout)), time.monotonic() + timeout
+        headers = _headers(self._authority, method, metadata)
+        if len(body) > BODY or len(headers) > FRAME or (timeout is not None and timeout <= 0):
+            raise NotTakenError
         try:
             connection = self._turn.pop()
         except IndexError:
-            return None
+            raise NotTakenError from None
+        unread, ending = bytearray(), None
         try:
-            message = request.SerializeToString()
-            body = len(message).to_bytes(5, "big") + message
-            headers = _headers(self._authority, metadata if timeout is None else (*metadata, _limit(timeout)))
-            if max(len(body), len(headers)) > LARGEST:
-                return None
             if not (connection and connection.takes(len(body))):
-                if not (connection := self._reopen(connection, len(body), deadline)):
-                    return None
+                connection = self._reopen(connection, len(body), deadline)
             self._in_use = caller, connection
-            answer = connection.exchange(headers, body, deadline)
-        except BaseException as error:
-            broken, connection = connection, None
-            if broken:
-                broken.close()
-            match error:
-                case NotTakenError():
-                    return None
-                case LateError():
-                    raise _CallError(grpc.StatusCode.DEADLINE_EXCEEDED, "Deadline Exceeded") from None
-                case ConnectionError():
-                    raise _CallError(grpc.StatusCode.UNAVAILABLE, f"the call broke off ({error})") from None
-            raise
+            connection.send(headers, body)
+            while ending is None:
+                more, ending = connection.read(deadline)
+                unread += more
+                while len(unread) >= (end := _PREFIX + int.from_bytes(unread[:_PREFIX], "big")):
+                    yield _RESPONSES[method].FromString(bytes(unread[_PREFIX:end]))
+                    del unread[:end]
+        except LateError:
+            raise _CallError(grpc.StatusCode.DEADLINE_EXCEEDED, "Deadline Exceeded") from None
+        except ConnectionError as error:
+            raise _CallError(grpc.StatusCode.UNAVAILABLE, f"the call broke off ({error})") from None
+        except DecodeError:
+            raise _CallError(grpc.StatusCode.INTERNAL, "a response cannot be read") from None
         finally:
             self._in_use = None
-            self._turn.append(connection)
-        return _response(*answer)
+            self._turn.append(None if ending is None else connection)
+            if connection and ending is None:
+                connection.close()
+        if ending.get(b"grpc-status") != b"0":
+            raise _failure(ending)
+
+    def evaluate(self, caller: object, request: Any, timeout: float | None, metadata: Headers) -> Any:
+        """The unary call."""
+        if len(request.structure.numbers) > MOST_ATOMS:
+            raise NotTakenError
+        responses = [*self.call(caller, "Evaluate", [request], timeout, metadata)]
+        if len(responses) != 1:
+            raise _CallError(grpc.StatusCode.INTERNAL, f"there are {len(responses)} responses to one request")
+        return responses[0]
 
     def leave(self, caller: object) -> None:
         """Fails the caller's call if it has one under way, and closes the socket if no one has."""
@@ -110,19 +125,16 @@ class Direct:
         if connection:
             connection.close()
 
-    def _reopen(self, old: Http2 | None, size: int, deadline: float) -> Http2 | None:
+    def _reopen(self, old: Http2 | None, size: int, deadline: float) -> Http2:
         if old:
             old.close()
-        if (now := time.monotonic()) < self._refused + _REOPEN_INTERVAL:
-            return None
-        try:
-            connection = Http2(_connect(self._address), min(deadline, now + _GREETING_SECONDS))
-            if connection.takes(size):
-                return connection
-        except (OSError, LateError):
-            pass
-        self._refused = now
-        return None
+        if (now := time.monotonic()) >= self._refused + _REOPEN_INTERVAL:
+            with contextlib.suppress(OSError, LateError):
+                connection = Http2(_connect(self._address), min(deadline, now + _GREETING_SECONDS))
+                if connection.takes(size):
+                    return connection
+            self._refused = now
+        raise NotTakenError
 
 
 _shared: weakref.WeakValueDictionary[tuple[int, str], Direct] = weakref.WeakValueDictionary()
@@ -148,8 +160,8 @@ def _connect(address: str | tuple[str, int]) -> socket.socket:
 
 
 @functools.lru_cache(maxsize=16)
-def _headers(authority: str, metadata: Headers) -> bytes:
-    return encode(((":authority", authority), *_EVALUATE, *metadata))
+def _headers(authority: str, method: str, metadata: Headers) -> bytes:
+    return encode(((":authority", authority), (":path", f"/mlipd.v1.PotentialService/{method}"), *_COMMON, *metadata))
 
 
 def _limit(seconds: float) -> tuple[str, str]:
@@ -157,19 +169,11 @@ def _limit(seconds: float) -> tuple[str, str]:
     return "grpc-timeout", f"{math.ceil(1000 * seconds)}m" if seconds < 1e4 else f"{math.ceil(seconds / 60)}M"
 
 
-def _response(body: bytes, headers: dict[bytes, bytes]) -> Any:
-    status = headers.get(b"grpc-status", b"")
-    if status == b"0":
-        try:
-            if body and int.from_bytes(body[:5], "big") == len(body) - 5:
-                return _RESPONSE.FromString(body[5:])
-        except DecodeError:
-            pass
-        raise _CallError(grpc.StatusCode.INTERNAL, "the response is not one whole message")
-    if status.isdigit():
+def _failure(headers: dict[bytes, bytes]) -> _CallError:
+    if (status := headers.get(b"grpc-status", b"")).isdigit():
         text = unquote_to_bytes(headers.get(b"grpc-message", b"")).decode(errors="replace")
-        raise _CallError(CODES.get(int(status), grpc.StatusCode.UNKNOWN), text)
+        return _CallError(CODES.get(int(status), grpc.StatusCode.UNKNOWN), text)
     # Something that is no gRPC server has answered, such as a proxy.
-    status = headers.get(b":status", b"")
+    status = headers.get(b":status", b"none")
     code = _OF_HTTP.get(status, grpc.StatusCode.UNKNOWN)
-    raise _CallError(code, f"the response has no gRPC status, and the HTTP status {status.decode(errors='replace')}")
+    return _CallError(code, f"the response has no gRPC status; its HTTP status is {status.decode(errors='replace')}")

@@ -1,7 +1,8 @@
 """Structures on their way to results, through as many calls as it takes, and all from one model."""
 
 import queue
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,8 +11,10 @@ import grpc
 
 from . import _failures, _messages
 from ._connection import Channel
+from ._direct import MOST_ATOMS
 from ._errors import Error, InvalidRequestError, LimitError, ServerError
 from ._failures import Cause, Setback
+from ._http2 import NotTakenError
 from ._interrupts import Reader
 from ._results import Prediction
 
@@ -124,11 +127,9 @@ class Evaluation:
         return self._accept(index, response)
 
     def _stream(self, channel: Channel, options: dict[str, Any]) -> Setback | None:
-        inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        requests, latest = self._messages(list(self.unanswered.items())), None
-        reader = Reader(partial(channel.evaluate_stream, requests, **options), channel.target, inbox.put)
-        try:
-            while (message := inbox.get()) is not None:
+        latest = None
+        with closing(self._responses(channel, options)) as responses:
+            for message in responses:
                 if isinstance(message, Setback | Error):
                     return self._end(message)
                 if isinstance(message, Exception):
@@ -141,12 +142,28 @@ class Evaluation:
                 latest = setback or latest
                 if (setback and setback.cause is Cause.OTHER_MODEL) or (self._stop_at_error and self._errors):
                     return setback
-        finally:
-            reader.cancel()
         return latest or self._end(ServerError("the server ended the stream with no answer to this structure"))
 
+    def _responses(self, channel: Channel, options: dict[str, Any]) -> Generator[Any, None, None]:
+        """Those of a stream as they come, and then any `Setback` or exception that has ended it."""
+        if sum(map(_size, self.unanswered.values())) <= MOST_ATOMS:
+            with suppress(NotTakenError):
+                try:
+                    yield from channel.evaluate_directly(self._messages([*self.unanswered.items()]), **options)
+                except grpc.RpcError as error:
+                    yield _failures.of_call(error, channel.target)
+                return
+        inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        begin = partial(channel.evaluate_stream, self._messages([*self.unanswered.items()]), **options)
+        reader = Reader(begin, channel.target, inbox.put)
+        try:
+            while (message := inbox.get()) is not None:
+                yield message
+        finally:
+            reader.cancel()
+
     def _messages(self, requests: list[tuple[int, Any]]) -> Iterator[Any]:
-        """Runs in a thread of gRPC's. What it sends before the first answer has no pin, so replies are checked."""
+        """May run in a thread of gRPC's. What it sends before the first answer has no pin, so replies are checked."""
         for index, request in requests:
             message = _messages.EvaluateStreamRequest(id=index, request=request)
             self._bind(message.request)

@@ -18,18 +18,23 @@ Headers = tuple[tuple[str, str], ...]
 PING_AFTER, GIVE_UP_AFTER = 10.0, 20.0
 """Seconds of silence before a server is pinged, and then before it counts as frozen or gone."""
 
-LARGEST = 16_384
+FRAME = 16_384
 """The bytes of a frame that every peer takes."""
+
+BODY = 65_535
+"""The bytes that may be sent before a server asks for more, unless it has said otherwise."""
 
 _DATA, _HEADERS, _RESET, _SETTINGS, _PING, _GO_AWAY, _WINDOW, _CONTINUATION = 0, 1, 3, 4, 6, 7, 8, 9
 _END_STREAM, _ACK, _END_HEADERS, _PADDED, _PRIORITY = 1, 1, 4, 8, 32
 _TABLE_SIZE, _PUSH, _STREAM_WINDOW = 1, 2, 4
-_REFUSED_STREAM, _FIRST_WINDOW, _MOST = 7, 65_535, 2**31 - 1
+_REFUSED_STREAM, _MOST = 7, 2**31 - 1
+# The server is told to send more after so many bytes.
+_RENEWAL = 1 << 20
 _PREFIX, _NUMBER, _SETTING = struct.Struct(">IBI"), struct.Struct(">I"), struct.Struct(">HI")
 
 
 class NotTakenError(Exception):
-    """The server has not begun on the request, and the connection is of no more use."""
+    """The server has not begun on the request."""
 
 
 class LateError(Exception):
@@ -45,7 +50,7 @@ _OWN_SETTINGS = b"".join(_SETTING.pack(*each) for each in [(_TABLE_SIZE, 0), (_P
 _GREETING = (
     b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
     + _frame(_SETTINGS, 0, 0, _OWN_SETTINGS)
-    + _frame(_WINDOW, 0, 0, _NUMBER.pack(_MOST - _FIRST_WINDOW))
+    + _frame(_WINDOW, 0, 0, _NUMBER.pack(_MOST - BODY))
 )
 
 
@@ -60,7 +65,10 @@ def encode(headers: Headers) -> bytes:
 
 @functools.lru_cache(maxsize=4)
 def _decode(block: bytes) -> dict[bytes, bytes]:
-    return {each[0]: each[1] for each in hpack.Decoder().decode(block, raw=True)}
+    try:
+        return {each[0]: each[1] for each in hpack.Decoder().decode(block, raw=True)}
+    except hpack.HPACKError as error:
+        raise ConnectionError(f"the headers cannot be read: {error}") from None
 
 
 class Http2:
@@ -74,12 +82,13 @@ class Http2:
         self._free.atexit = False
         self._readable.register(connected, select.POLLIN)
         # A whole request fits in the buffer, so sending never waits.
-        connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8 * LARGEST)
+        connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2 * BODY)
         connected.settimeout(None)
         self._unread = b""
         self._stream, self._last_stream = -1, _MOST
-        self._window, self._stream_window, self._received = _FIRST_WINDOW, _FIRST_WINDOW, 0
+        self._window, self._stream_window, self._received = BODY, BODY, 0
         self._ending = False
+        self._block, self._last_block = b"", False
         connected.sendall(_GREETING)
         while len(self._unread) < _PREFIX.size:
             self._receive(deadline)
@@ -98,36 +107,39 @@ class Http2:
             return False
         return not self._ending and self._stream < _MOST and size <= min(self._window, self._stream_window)
 
-    def exchange(self, headers: bytes, body: bytes, deadline: float) -> tuple[bytes, dict[bytes, bytes]]:
-        """The response's body and its last headers. Each part of the request must fit in a frame."""
+    def send(self, headers: bytes, body: bytes) -> None:
+        """Begins an exchange, with headers that fit in a frame and a body that it `takes`."""
         own = self._stream = self._stream + 2
-        self._window -= len(body)
-        self._socket.sendall(_frame(_HEADERS, _END_HEADERS, own, headers) + _frame(_DATA, _END_STREAM, own, body))
-        parts, block, ended = [], b"", False
-        while own <= self._last_stream:
-            self._receive(deadline)
-            whole = False
-            for kind, flags, stream, payload in self._frames():
-                if stream != own or whole:
-                    continue
-                if kind == _DATA:
-                    parts.append(_content(flags & _PADDED, payload))
-                    whole = bool(flags & _END_STREAM)
-                elif kind == _HEADERS:
-                    block, ended = _content(flags, payload), bool(flags & _END_STREAM)
-                    whole = ended and bool(flags & _END_HEADERS)
-                elif kind == _CONTINUATION:
-                    block, whole = block + payload, ended and bool(flags & _END_HEADERS)
-                elif kind == _RESET:
-                    if (code := int.from_bytes(payload, "big")) == _REFUSED_STREAM:
-                        raise NotTakenError
-                    raise ConnectionError(f"RST_STREAM with the code {code}")
-            if whole:
-                try:
-                    return b"".join(parts), _decode(block)
-                except hpack.HPACKError as error:
-                    raise ConnectionError(f"the headers cannot be read: {error}") from None
-        raise NotTakenError
+        self._window, self._block, self._last_block = self._window - len(body), b"", False
+        frames = _frame(_HEADERS, _END_HEADERS, own, headers)
+        while len(body) > FRAME:
+            frames, body = frames + _frame(_DATA, 0, own, body[:FRAME]), body[FRAME:]
+        self._socket.sendall(frames + _frame(_DATA, _END_STREAM, own, body))
+
+    def read(self, deadline: float) -> tuple[bytes, dict[bytes, bytes] | None]:
+        """Waits for more of the response: any of its body, and at its end the last headers."""
+        if self._stream > self._last_stream:
+            raise NotTakenError
+        self._receive(deadline)
+        body = b""
+        for kind, flags, stream, payload in self._frames():
+            if stream != self._stream:
+                continue
+            if kind == _DATA:
+                body += _content(flags & _PADDED, payload)
+                if flags & _END_STREAM:
+                    return body, _decode(self._block)
+            elif kind in (_HEADERS, _CONTINUATION):
+                if kind == _HEADERS:
+                    self._block, self._last_block = _content(flags, payload), bool(flags & _END_STREAM)
+                else:
+                    self._block += payload
+                if self._last_block and flags & _END_HEADERS:
+                    return body, _decode(self._block)
+            elif kind == _RESET:
+                code = int.from_bytes(payload, "big")
+                raise NotTakenError if code == _REFUSED_STREAM else ConnectionError(f"RST_STREAM with the code {code}")
+        return body, None
 
     def interrupt(self) -> None:
         """Fails an exchange that another thread has under way."""
@@ -170,7 +182,7 @@ class Http2:
             elif stream == 0:
                 self._follow(kind, flags, payload)
         self._unread = data[start:]
-        if self._received >= _MOST >> 10:
+        if self._received >= _RENEWAL:
             self._socket.sendall(_frame(_WINDOW, 0, 0, _NUMBER.pack(self._received)))
             self._received = 0
         return frames
