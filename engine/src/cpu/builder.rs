@@ -227,11 +227,12 @@ impl<'a, T: Real> Builder<'a, T> {
             Operation::Normalise { input, density, offset } => {
                 let ([y, divisor], offset) =
                     ([feature, density].map(|feature| self.value(feature)), T::from_f64(offset));
+                let writes = vec![self.sum(density, Part::Gradient)];
+                self.push(Action::DensityBackward(offset), vec![gradient, y, divisor], writes);
+                // In this order, the input's gradient can take the slot of y.
                 self.push_to((input, Part::Gradient), vec![gradient, divisor], |store| {
                     Action::Normalise(offset, store)
                 });
-                let writes = vec![self.sum(density, Part::Gradient)];
-                self.push(Action::DensityBackward(offset), vec![gradient, y, divisor], writes);
             }
         }
     }

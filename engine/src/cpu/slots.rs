@@ -26,7 +26,10 @@ impl Slots {
         for (index, phase) in phases.iter().enumerate() {
             for (position, step) in phase.steps.iter().enumerate() {
                 for &array in step.reads.iter().chain(&step.writes) {
-                    lives[array].get_or_insert([(index, position); 2])[1] = (index, position);
+                    // Another tile may be anywhere in the phase, so what is gathered holds its slot to the end.
+                    let until = (index, if step.gathers().contains(&array) { usize::MAX } else { position });
+                    let [_, last] = lives[array].get_or_insert([(index, position), until]);
+                    *last = until.max(*last);
                 }
             }
         }
@@ -34,8 +37,6 @@ impl Slots {
             (lives.into_iter().zip(0..)).filter_map(|(life, array)| Some((life?, array))).collect();
         lives.sort_unstable();
         let (wide, local): (Vec<_>, Vec<_>) = lives.into_iter().partition(|([first, last], _)| first.0 != last.0);
-        // Another tile may be anywhere in a phase, so a batch-wide array holds its slot for whole phases.
-        let wide = wide.into_iter().map(|([first, last], array)| ([(first.0, 0), (last.0, usize::MAX)], array));
 
         let mut slots = Self { widths: Vec::new(), wide: 0 };
         let mut assigned = vec![0; widths.len()];

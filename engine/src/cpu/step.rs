@@ -64,6 +64,17 @@ pub(super) enum Action<T> {
     DensityBackward(T),
 }
 
+impl<T> Step<T> {
+    /// Those of its `reads` in which it reads other tiles' rows.
+    pub fn gathers(&self) -> &[usize] {
+        match self.action {
+            Action::Convolve(_) | Action::ConvolveToEdges(_) | Action::Bundle(_) => &self.reads[..1],
+            Action::ConvolveBackward(_) | Action::BundleBackward(_) => &self.reads[1..],
+            _ => &[],
+        }
+    }
+}
+
 /// What a step needs of its tile, besides arrays.
 pub(super) struct Context<'a, T> {
     pub program: &'a Program,
