@@ -2,11 +2,13 @@
 
 mod codec;
 mod convert;
+mod socket;
 mod term;
 
 pub use codec::Screened;
 pub use convert::{MessageError, triples};
 pub use prost::Message;
+pub use socket::Unvectored;
 
 /// Generated from `mlipd/v1/*.proto`.
 #[allow(missing_docs, clippy::large_enum_variant)]

@@ -4,13 +4,16 @@ use std::error::Error as Cause;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hyper_util::rt::TokioIo;
+use mlipd_proto::Unvectored;
 use mlipd_proto::v1::ListModelsRequest;
 use mlipd_proto::v1::potential_service_client::PotentialServiceClient;
 use mlipd_proto::v1::simulation_service_client::SimulationServiceClient;
+use tokio::net::TcpStream;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Uri};
 use tonic::{Code, Request, Status};
 
 use crate::Error;
@@ -80,6 +83,12 @@ impl Interceptor for Token {
     }
 }
 
+async fn connect(uri: Uri) -> std::io::Result<TokioIo<Unvectored<TcpStream>>> {
+    let stream = TcpStream::connect(uri.authority().map_or("", |authority| authority.as_str())).await?;
+    stream.set_nodelay(true)?;
+    Ok(TokioIo::new(Unvectored(stream)))
+}
+
 pub struct Dialler {
     /// Each is `HOST:PORT`, or the only one `unix:PATH`.
     pub places: Vec<String>,
@@ -136,7 +145,11 @@ impl Dialler {
     }
 
     async fn greet(&self, endpoint: Endpoint) -> Result<Replica, Failure> {
-        let channel = endpoint.http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE).connect().await;
+        let endpoint = endpoint.http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE);
+        let channel = match self.places[0].starts_with("unix:") {
+            true => endpoint.connect().await,
+            false => endpoint.connect_with_connector(tower::service_fn(connect)).await,
+        };
         let channel = channel.map_err(|error| Failure::Silent(root_cause(&error)))?;
         let client = Replica(InterceptedService::new(channel, self.token.clone()));
         client.clone().potentials().list_models(ListModelsRequest {}).await?;

@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
+use mlipd_proto::Unvectored;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -151,7 +152,7 @@ where
         .initial_connection_window_size(i32::MAX as u32)
         .max_send_buf_size(STREAM_WINDOW as usize);
     let service = service_fn(|request| routes.answer(&peer, request).map(Ok::<_, Infallible>));
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(Unvectored(stream)), service));
     // Spread out, so that clients who came together do not come back together.
     let old = sleep(age.map_or(Duration::MAX, |age| age.mul_f64(0.9 + 0.2 * fastrand::f64())));
     tokio::select! {
