@@ -4,10 +4,11 @@ mod report;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::try_join_all;
 use mlipd_proto::v1;
+use tokio::task::JoinSet;
 
 use self::report::{Report, Sample};
 use crate::input::Input;
@@ -51,10 +52,11 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         Some(path) => Input::open(path)?.map(|frame| Ok(target::message(&frame?))).collect::<anyhow::Result<_>>()?,
         None => vec![copper()],
     };
+    let structures: Vec<_> = structures.into_iter().map(Arc::new).collect();
     let (target, runtime) = arguments.target.open(Vec::new())?;
     let count = usize::from(arguments.clients);
     let report = runtime.block_on(async {
-        let share = |client: usize| structures.iter().skip(client % structures.len()).step_by(count).collect();
+        let share = |client: usize| structures.iter().skip(client % structures.len()).step_by(count).cloned().collect();
         let mut clients: Vec<_> = (0..count).map(|n| Client::open(target.clone(), share(n), n as u64)).collect();
         // The first calls build the radial tables.
         measure(&mut clients, arguments.seconds / 10).await?;
@@ -64,20 +66,27 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-async fn measure(clients: &mut [Client<'_>], duration: Duration) -> anyhow::Result<Report> {
-    let start = Instant::now();
-    let samples = try_join_all(clients.iter_mut().map(|client| client.work(start + duration))).await?;
+/// Each client is a task. Joined in one, they would yield after every two requests, and each pair be a system call.
+async fn measure(clients: &mut Vec<Client>, duration: Duration) -> anyhow::Result<Report> {
+    let (start, mut samples) = (Instant::now(), Vec::new());
+    let work = |mut client: Client| async move { client.work(start + duration).await.map(|found| (client, found)) };
+    let mut tasks: JoinSet<_> = clients.drain(..).map(work).collect();
+    while let Some(ended) = tasks.join_next().await {
+        let (client, found) = ended??;
+        clients.push(client);
+        samples.push(found);
+    }
     Ok(Report::new(clients.len(), start.elapsed(), samples.concat()))
 }
 
-struct Client<'a> {
-    structures: Vec<&'a v1::Structure>,
+struct Client {
+    structures: Vec<Arc<v1::Structure>>,
     random: fastrand::Rng,
     session: Session,
 }
 
-impl<'a> Client<'a> {
-    fn open(target: Target, structures: Vec<&'a v1::Structure>, seed: u64) -> Self {
+impl Client {
+    fn open(target: Target, structures: Vec<Arc<v1::Structure>>, seed: u64) -> Self {
         Self { structures, random: fastrand::Rng::with_seed(seed), session: target.session() }
     }
 
@@ -85,7 +94,7 @@ impl<'a> Client<'a> {
     async fn work(&mut self, end: Instant) -> anyhow::Result<Vec<Sample>> {
         let mut samples = Vec::new();
         while samples.is_empty() || Instant::now() < end {
-            let mut structure = self.structures[samples.len() % self.structures.len()].clone();
+            let mut structure = v1::Structure::clone(&self.structures[samples.len() % self.structures.len()]);
             structure.positions.iter_mut().for_each(|x| *x += JITTER * (2.0 * self.random.f64() - 1.0));
             let (atoms, sent) = (structure.numbers.len(), Instant::now());
             let batch_size = self.session.evaluate(structure).await?.batch_size;
