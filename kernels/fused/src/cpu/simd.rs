@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::fmt;
-use std::ops::{Add, Mul, Sub};
+use std::ops::{Add, Mul, Neg, Sub};
 use std::str::FromStr;
 
 use pulp::{Simd, WithSimd};
@@ -110,11 +110,19 @@ impl<F: FnMut()> Kernel for Loop<F> {
 
 struct Vectorised<K>(K);
 
+#[repr(align(64))]
+struct Line {
+    _byte: u8,
+}
+
 impl<K: Kernel> WithSimd for Vectorised<K> {
     type Output = ();
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
+        // Without a local that needs it, the compiler leaves the stack aligned to 16 bytes. Spilled registers then
+        // straddle cache lines, and at some addresses of the stack a kernel takes twice its time.
+        std::hint::black_box(&mut Line { _byte: 0 });
         self.0.simd(simd);
     }
 }
@@ -239,6 +247,16 @@ impl<S: Simd, T: Real> Sub for Vector<S, T> {
     #[inline(always)]
     fn sub(self, other: Self) -> Self {
         Self(self.0, T::minus(self.0, self.1, other.1))
+    }
+}
+
+impl<S: Simd, T: Real> Neg for Vector<S, T> {
+    type Output = Self;
+
+    /// The compiler folds this into a multiply-add.
+    #[inline(always)]
+    fn neg(self) -> Self {
+        self.constant(-0.0) - self
     }
 }
 

@@ -1,6 +1,6 @@
 //! Features of degree 1 and 2 as vectors and symmetric matrices, with a register of channels in each entry.
 
-use std::ops::{Add, Mul, Sub};
+use std::ops::Mul;
 
 use pulp::Simd;
 
@@ -18,6 +18,14 @@ pub(super) fn add_scaled<S: Simd, T: Real>(sum: &mut Components<S, T>, factor: V
     for m in 0..5 {
         sum[m] = c[m].mul_add(factor, sum[m]);
     }
+}
+
+/// Adds to `c` the derivatives of a·M b by the components of M.
+#[inline(always)]
+pub(super) fn add_outer<S: Simd, T: Real>(c: Components<S, T>, a: Triple<S, T>, b: Triple<S, T>) -> Components<S, T> {
+    let (Triple(yz, xz, xy), k) = (Triple(c[3], c[0], c[1]).add_pairs(a, b), b * a.0.constant(1.0 / SQRT_3));
+    let axial = a.2.neg_mul_add(k.2, a.0.neg_mul_add(k.0, a.1.mul_add(k.1 + k.1, c[2])));
+    [xz, xy, axial, yz, a.0.neg_mul_add(b.0, a.2.mul_add(b.2, c[4]))]
 }
 
 #[inline(always)]
@@ -102,24 +110,6 @@ impl<S: Simd, T: Real> Triple<S, T> {
     }
 }
 
-impl<S: Simd, T: Real> Add for Triple<S, T> {
-    type Output = Self;
-
-    #[inline(always)]
-    fn add(self, b: Self) -> Self {
-        Self(self.0 + b.0, self.1 + b.1, self.2 + b.2)
-    }
-}
-
-impl<S: Simd, T: Real> Sub for Triple<S, T> {
-    type Output = Self;
-
-    #[inline(always)]
-    fn sub(self, b: Self) -> Self {
-        Self(self.0 - b.0, self.1 - b.1, self.2 - b.2)
-    }
-}
-
 /// Entry by entry.
 impl<S: Simd, T: Real> Mul for Triple<S, T> {
     type Output = Self;
@@ -152,9 +142,9 @@ impl<S: Simd, T: Real> Symmetric<S, T> {
     /// The traceless M(c) for which n·M n is a multiple of c·Y₂(n). The trace of M(c) M(d) is 2 c·d.
     #[inline(always)]
     pub fn new(c: Components<S, T>) -> Self {
-        let half = c[2] * c[2].constant(1.0 / SQRT_3);
-        let (yy, zz) = (half + half, c[4] - half);
-        Self { diagonal: Triple(half.constant(0.0) - (yy + zz), yy, zz), across: Triple(c[3], c[0], c[1]) }
+        let scale = c[2].constant(1.0 / SQRT_3);
+        let (minus_xx, zz) = (c[2].mul_add(scale, c[4]), c[2].neg_mul_add(scale, c[4]));
+        Self { diagonal: Triple(-minus_xx, minus_xx - zz, zz), across: Triple(c[3], c[0], c[1]) }
     }
 
     /// Turns derivatives by the entries of M(c) into those by c.
@@ -164,13 +154,7 @@ impl<S: Simd, T: Real> Symmetric<S, T> {
         [xz, xy, (yy + yy - (xx + zz)) * yy.constant(1.0 / SQRT_3), yz, zz - xx]
     }
 
-    /// The derivatives of a·M b.
-    #[inline(always)]
-    pub fn outer(a: Triple<S, T>, b: Triple<S, T>) -> Self {
-        Self { diagonal: a * b, across: (a.next() * b.next().next()).add_products(a.next().next(), b.next()) }
-    }
-
-    /// `self + outer(a, b)`
+    /// Adds the derivatives of a·M b.
     #[inline(always)]
     pub fn add_outer(self, a: Triple<S, T>, b: Triple<S, T>) -> Self {
         Self { diagonal: self.diagonal.add_products(a, b), across: self.across.add_pairs(a, b) }

@@ -179,8 +179,9 @@ impl<T: Real, F: Formula> Backward<'_, '_, T, F> {
                 unroll!(path, PATHS, {
                     let components = count::<F>(path, 2);
                     g[path] = load(simd, given[path].wrapping_add(channel), components, width);
-                    for m in 0..if lanes == line || channel % line == 0 { components } else { 0 } {
-                        prefetch(next[path].wrapping_add(m * width + channel));
+                    // In the order of memory. A branch to skip a line that was asked for would spill the gradients.
+                    for offset in (0..components * lanes).step_by(line) {
+                        prefetch(next[path].wrapping_add(channel * components + offset));
                     }
                 }, 0 1 2 3);
                 let message =

@@ -3,7 +3,7 @@
 
 use pulp::Simd;
 
-use super::cartesian::{Components, SQRT_3, Symmetric, Triple, add_scaled, overlap};
+use super::cartesian::{Components, SQRT_3, Symmetric, Triple, add_outer, add_scaled, overlap};
 use super::{Formula, Gradients, Message, PerPath};
 use crate::cpu::Real;
 use crate::cpu::simd::Vector;
@@ -43,12 +43,10 @@ impl Formula for Contracted {
         let (p, cross_n, outer_n, by_dot) = (x.image(n), cross.cross(n), outer.image(n), radial[1] * dot);
         let by_p =
             (image * radial[0]).add_scaled(by_dot, n).add_scaled(radial[2], cross_n).add_scaled(radial[3], outer_n);
-        let by_n = (p * radial[2]).cross(cross).add_scaled(by_dot, p).add_image(outer, p * radial[3]);
-        sums.direction = sums.direction + by_n + x.image(by_p);
-        let (by_input, share) = (Symmetric::outer(by_p, n).components(), radial[3] * two_thirds);
-        for m in 0..5 {
-            sums.input[m] = share.neg_mul_add(g[3][m], sums.input[m] + by_input[m]);
-        }
+        let by_n = sums.direction.add_cross(p * radial[2], cross).add_scaled(by_dot, p);
+        sums.direction = by_n.add_scaled(radial[3], outer.image(p)).add_image(x, by_p);
+        add_scaled(&mut sums.input, -(radial[3] * two_thirds), g[3]);
+        sums.input = add_outer(sums.input, by_p, n);
         [p.dot(image), n.dot(p) * dot, p.dot(cross_n), two_thirds.neg_mul_add(overlap(input, g[3]), p.dot(outer_n))]
     }
 }
@@ -69,11 +67,9 @@ struct Differences<S: Simd, T: Real> {
 impl<S: Simd, T: Real> Differences<S, T> {
     #[inline(always)]
     fn new(c: Components<S, T>) -> Self {
-        let (first, second) = (c[2] * c[2].constant(SQRT_3) - c[4], c[4] + c[4]);
-        Self {
-            diagonal: Triple(first, second, first.constant(0.0) - (first + second)),
-            across: Triple(c[3], c[0], c[1]),
-        }
+        let root = c[2].constant(SQRT_3);
+        let diagonal = Triple(c[2].mul_add(root, -c[4]), c[4] + c[4], c[2].neg_mul_add(root, -c[4]));
+        Self { diagonal, across: Triple(c[3], c[0], c[1]) }
     }
 
     /// Turns derivatives by these entries into those by the components.

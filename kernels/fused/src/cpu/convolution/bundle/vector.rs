@@ -42,8 +42,8 @@ impl Formula for Even {
         let by_s = radial[3].mul_add(last_along, radial[1] * dot);
         let by_x = Triple::new(sums.input).add_scaled(radial[0], copy).add_scaled(radial[2], outer_n);
         sums.input = by_x.add_scaled(radial[3], last).add_scaled(by_s, n).components();
-        let by_n = (x * by_s).add_scaled(radial[3] * minus_three * s, last).add_scaled(radial[2], outer.image(x));
-        sums.direction = sums.direction + by_n;
+        let by_n = sums.direction.add_scaled(by_s, x).add_scaled(radial[3] * minus_three * s, last);
+        sums.direction = by_n.add_scaled(radial[2], outer.image(x));
         [x.dot(copy), s * dot, x.dot(outer_n), s.mul_add(last_along, x.dot(last))]
     }
 }
@@ -76,7 +76,7 @@ impl Formula for Odd {
         let (v, outer_n) = (n.cross(x), outer.image(n));
         let by_v = (cross * radial[0]).add_scaled(radial[1], outer_n);
         sums.input = Triple::new(sums.input).add_cross(by_v, n).components();
-        sums.direction = sums.direction + x.cross(by_v).add_image(outer, v * radial[1]);
+        sums.direction = sums.direction.add_cross(x, by_v).add_scaled(radial[1], outer.image(v));
         [v.dot(cross), v.dot(outer_n), n.0.constant(0.0), n.0.constant(0.0)]
     }
 }
