@@ -49,9 +49,11 @@ def through_grpcio(address, structures, **options):
     ("address", "nearby"),
     [
         ("127.0.0.1:1", ("127.0.0.1", 1)),
-        ("localhost:2", ("localhost", 2)),
+        ("localhost:2", ("127.0.0.1", 2)),
         ("[::1]:3", ("::1", 3)),
-        ("unix:a b%", "a b%"),
+        ("unix:/a b%", "/a b%"),
+        ("unix:relative", None),
+        ("127.999.0.1:1", None),
         ("unix:///run/a", "/run/a"),
         *[(far, None) for far in ["tls://localhost:1", "127.example.org:1", "10.0.0.1:1", "dns://a/localhost:1"]],
     ],
@@ -136,6 +138,53 @@ def test_a_users_alarm_comes_through_and_withdraws_the_call():
         signal.signal(signal.SIGUSR1, before)
 
 
+def test_a_server_that_has_hung_up_raises_no_sigpipe(tmp_path):
+    broken, address = [], f"unix:{tmp_path}/socket"
+    before, client = signal.signal(signal.SIGPIPE, lambda *_: broken.append(True)), mlipd.Client(address, patience=0)
+    try:
+        for _ in range(2):
+            with Service(listen=address) as service:
+                client.evaluate([water()])
+                service.process.terminate()
+                service.process.wait(20)
+    finally:
+        signal.signal(signal.SIGPIPE, before)
+    assert not broken
+
+
+def test_it_makes_way_when_the_server_allows_one_connection():
+    with Service("--max-connections=2") as service, mlipd.Client(service.address, timeout=20) as client:
+        assert client.evaluate([water()]) and client.models() and client.evaluate([water()])
+
+
+def test_a_silent_listener_neither_prolongs_a_timeout_nor_swallows_an_alarm():
+    def alarm(*_):
+        raise TimeoutError("mine")
+
+    left, since = [], _connection.since
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        client = mlipd.Client(f"127.0.0.1:{listener.getsockname()[1]}", timeout=0.2)
+        with mock.patch.object(_http2.Http2, "_wait", alarm), pytest.raises(TimeoutError, match="mine"):
+            client.evaluate([water()])
+        with (
+            mock.patch.object(_connection, "since", side_effect=lambda *given: left.append(since(*given)) or left[0]),
+            pytest.raises(mlipd.UnavailableError, match="timeout"),
+        ):
+            client.evaluate([water()])
+    assert left[0]["timeout"] <= 0
+
+
+def test_closing_ends_a_call_that_is_still_connecting(service):
+    client, connect = mlipd.Client(service.address), _direct._connect
+    client.models()
+    client.close()
+    with (
+        mock.patch.object(_direct, "_connect", lambda *given: client.close() or connect(*given)),
+        pytest.raises(mlipd.UnavailableError, match="closed during the call"),
+    ):
+        client.evaluate([water()])
+
+
 def frame(kind, flags, payload=b"", stream=1):
     return struct.pack(">IBI", len(payload) << 8 | kind, flags, stream) + payload
 
@@ -159,7 +208,10 @@ def peer(*pieces):
 
         with mock.patch.object(_http2.Http2, "send", answer):
             request = message_class("EvaluateRequest")()
-            yield lambda timeout=20: _direct.Direct("", "").evaluate(None, request, timeout, ()), theirs
+            yield (
+                lambda timeout=20: _direct.Direct("", "").evaluate(mock.Mock(closed=False), request, timeout, ()),
+                theirs,
+            )
 
 
 MESSAGE = message_class("EvaluateResponse")(energy=1.5, forces=range(30)).SerializeToString()

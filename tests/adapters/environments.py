@@ -23,7 +23,7 @@ RECIPES = {
     "orb": ("3.12", ["torch==2.8.0 orb-models==0.7.0"]),
     "torchsim": ("3.12", ["torch==2.8.0 torch-sim-atomistic==0.6.2 aimnet==0.2.0"]),
     # Here TorchSim is the server's client.
-    "torchsim-client": ("3.12", ["torch-sim-atomistic==0.8.0 grpcio protobuf pytest"]),
+    "torchsim-client": ("3.12", ["torch-sim-atomistic==0.8.0 grpcio hpack protobuf pytest"]),
 }
 ASE = "ase==3.30.0"
 

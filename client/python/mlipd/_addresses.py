@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
 _TCP = re.compile(r"(?P<resolver>dns://[^/]*/)?(?P<host>(\[[^\]]+\]|[^\s:/@\[\]]+):\d{1,5})")
-_LOOPBACK = re.compile(r"dns:///(?:(localhost|127(?:\.\d{1,3}){3})|\[(::1)\]):(\d+)")
+_ABSOLUTE = re.compile(r"unix:(?://)?(/(?!/).*)")
+_LOOPBACK = re.compile(r"dns:///(?:(localhost|127(?:\.(?:1\d\d|[1-9]?\d)){3})|\[(::1)\]):(\d+)")
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,12 @@ class Target:
     tls: bool
 
     def nearby(self) -> str | tuple[str, int] | None:
-        """Its socket's path, or its host and port, if it is in plain text on this machine."""
-        if self.uri.startswith("unix:"):
-            return unquote(re.sub("^unix:(//(?=/))?", "", self.uri))
-        parts = None if self.tls else _LOOPBACK.fullmatch(self.uri)
-        return (parts[1] or parts[2], int(parts[3])) if parts and int(parts[3]) < 2**16 else None
+        """Its socket's absolute path, or its IP address and port, if it is in plain text on this machine."""
+        if path := _ABSOLUTE.fullmatch(self.uri):
+            return unquote(path[1])
+        if self.tls or not (parts := _LOOPBACK.fullmatch(self.uri)) or int(parts[3]) >= 2**16:
+            return None
+        return (parts[1] or parts[2]).replace("localhost", "127.0.0.1"), int(parts[3])
 
 
 def targets(address: str) -> list[Target]:

@@ -18,7 +18,7 @@ from . import _direct, _forks
 from ._addresses import Target
 from ._credentials import Credentials
 from ._errors import AuthenticationError, Error, UnavailableError
-from ._failures import Cause, Setback
+from ._failures import NOT_LISTENING, Cause, Setback
 from ._http2 import GIVE_UP_AFTER, PING_AFTER, NotTakenError
 from ._interrupts import call_grpc, in_background
 from ._messages import ListModelsRequest, message_class
@@ -58,6 +58,12 @@ def _method(name: str, service: str = "PotentialService") -> tuple[str, Any, Any
     return f"/mlipd.v1.{service}/{name}", request.SerializeToString, response.FromString
 
 
+def since(began: float, options: dict[str, Any]) -> dict[str, Any]:
+    """Those options, with what is left of their timeout."""
+    timeout = options["timeout"]
+    return options if timeout is None else {**options, "timeout": timeout - (time.monotonic() - began)}
+
+
 class _Stub:
     """gRPC's own objects."""
 
@@ -85,17 +91,18 @@ class Channel:
         self.target, self.headers, self.opened = target, credentials.headers(), time.monotonic()
         self._stub: _Stub = _forks.guarded(lambda: _forks.keep(self, _Stub(target, credentials)))
         self._direct = _direct.to(target)
-        self._closed = False
+        self.closed = False
         self.trusted = False
         """Whether it has answered a probe since it last failed."""
         self._probed = self._probe_ends = -math.inf
 
     def evaluate(self, request: Any, **options: Any) -> Any:
-        try:
-            if self._direct and not self._closed:
+        if self._direct:
+            began = time.monotonic()
+            try:
                 return self._direct.evaluate(self, request, **options)
-        except NotTakenError:
-            pass
+            except NotTakenError:
+                options = since(began, options)
         return self._call(lambda: self._stub.evaluate(request, **options))
 
     def list_models(self, **options: Any) -> Any:
@@ -109,7 +116,7 @@ class Channel:
 
     def evaluate_directly(self, requests: Iterator[Any], **options: Any) -> Iterator[Any]:
         """The same call for a few small structures, on this thread. It may raise `NotTakenError` at first."""
-        if not self._direct or self._closed:
+        if not self._direct:
             raise NotTakenError
         return self._direct.call(self, "EvaluateStream", [*requests], **options)
 
@@ -118,7 +125,7 @@ class Channel:
         return self._call(lambda: _forks.follow(self._stub.simulate(requests, **options), wait=0))
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         if self._direct:
             self._direct.leave(self)
         # Closing waits for a thread of gRPC's, which runs no more once the interpreter collects its last objects.
@@ -127,11 +134,15 @@ class Channel:
             with contextlib.suppress(ReferenceError):
                 call_grpc(self._stub.close)
 
+    def make_way(self) -> None:
+        if self._direct:
+            self._direct.make_way()
+
     def _call(self, begin: Callable[[], Any]) -> Any:
         try:
             return call_grpc(begin)
         except ValueError:
-            if self._closed:
+            if self.closed:
                 raise UnavailableError(f"the client of {self.target.text!r} was closed during the call") from None
             raise
 
@@ -191,6 +202,8 @@ class Connection:
         # Such a replica still serves the callers that want its model.
         if setback.cause is not Cause.OTHER_MODEL:
             channel.trusted = False
+        if setback.cause is Cause.ABSENT and setback != NOT_LISTENING:
+            channel.make_way()
         # A new channel reads the certificates again, and escapes gRPC's wait of up to two minutes between failed
         # look-ups. The old one closes when its last user lets go.
         unconnected = setback.cause in (Cause.ABSENT, Cause.HANDSHAKE, Cause.DISMISSED)

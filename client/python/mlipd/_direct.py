@@ -5,15 +5,15 @@ has one socket for each such server, and one caller at a time. All other calls a
 out why a server cannot be reached.
 """
 
-import contextlib
 import functools
 import math
 import os
+import select
 import socket
 import time
 import weakref
 from collections.abc import Generator
-from typing import Any
+from typing import Any, Protocol
 from urllib.parse import unquote_to_bytes
 
 import grpc
@@ -52,17 +52,21 @@ class _CallError(grpc.RpcError):
         return self._details
 
 
+class Caller(Protocol):
+    closed: bool
+
+
 class Direct:
     """Threads share it with no lock, which Ctrl-C could leave held: whoever pops the list has the turn."""
 
     def __init__(self, address: str | tuple[str, int], authority: str) -> None:
         self._address, self._authority = address, authority
         self._turn: list[Http2 | None] = [None]
-        self._in_use: tuple[object, Http2] | None = None
+        self._in_use: tuple[Caller, Http2] | None = None
         self._refused = -math.inf
 
     def call(
-        self, caller: object, method: str, requests: list[Any], timeout: float | None, metadata: Headers
+        self, caller: Caller, method: str, requests: list[Any], timeout: float | None, metadata: Headers
     ) -> Generator[Any, None, None]:
         """Sends all requests at once, and yields the responses. It raises what grpcio would, or `NotTakenError`."""
         body, deadline = b"", math.inf
@@ -83,6 +87,8 @@ class Direct:
             if not (connection and connection.takes(len(body))):
                 connection = self._reopen(connection, len(body), deadline)
             self._in_use = caller, connection
+            if caller.closed:
+                raise NotTakenError
             connection.send(headers, body)
             while ending is None:
                 more, ending = connection.read(deadline)
@@ -104,7 +110,7 @@ class Direct:
         if ending.get(b"grpc-status") != b"0":
             raise _failure(ending)
 
-    def evaluate(self, caller: object, request: Any, timeout: float | None, metadata: Headers) -> Any:
+    def evaluate(self, caller: Caller, request: Any, timeout: float | None, metadata: Headers) -> Any:
         """The unary call."""
         if len(request.structure.numbers) > MOST_ATOMS:
             raise NotTakenError
@@ -113,10 +119,18 @@ class Direct:
             raise _CallError(grpc.StatusCode.INTERNAL, f"there are {len(responses)} responses to one request")
         return responses[0]
 
-    def leave(self, caller: object) -> None:
+    def leave(self, caller: Caller) -> None:
         """Fails the caller's call if it has one under way, and closes the socket if no one has."""
         if (in_use := self._in_use) and in_use[0] is caller:
             in_use[1].interrupt()
+        self._close_idle()
+
+    def make_way(self) -> None:
+        """For grpcio, which cannot connect: this socket may be the last that the server allows."""
+        self._refused = time.monotonic()
+        self._close_idle()
+
+    def _close_idle(self) -> None:
         try:
             connection = self._turn.pop()
         except IndexError:
@@ -128,12 +142,19 @@ class Direct:
     def _reopen(self, old: Http2 | None, size: int, deadline: float) -> Http2:
         if old:
             old.close()
-        if (now := time.monotonic()) >= self._refused + _REOPEN_INTERVAL:
-            with contextlib.suppress(OSError, LateError):
-                connection = Http2(_connect(self._address), min(deadline, now + _GREETING_SECONDS))
-                if connection.takes(size):
-                    return connection
-            self._refused = now
+        if (now := time.monotonic()) < self._refused + _REOPEN_INTERVAL:
+            raise NotTakenError
+        try:
+            deadline = min(deadline, now + _GREETING_SECONDS)
+            connection = Http2(_connect(self._address, deadline), deadline)
+            if connection.takes(size):
+                return connection
+        except TimeoutError:
+            # It is from a signal handler of the user's.
+            raise
+        except (OSError, LateError):
+            pass
+        self._refused = now
         raise NotTakenError
 
 
@@ -148,14 +169,17 @@ def to(target: Target) -> Direct | None:
     return _shared.setdefault((os.getpid(), target.uri), Direct(address, authority))
 
 
-def _connect(address: str | tuple[str, int]) -> socket.socket:
-    if not isinstance(address, str):
-        connected = socket.create_connection(address, _GREETING_SECONDS)
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-        return connected
-    with socket.socket(socket.AF_UNIX) as trial:
-        trial.settimeout(_GREETING_SECONDS)
-        trial.connect(address)
+def _connect(address: str | tuple[str, int], deadline: float) -> socket.socket:
+    """If it has failed, so does the first write."""
+    family = socket.AF_UNIX if isinstance(address, str) else socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+    with socket.socket(family) as trial:
+        if family != socket.AF_UNIX:
+            trial.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        trial.setblocking(False)
+        trial.connect_ex(address)
+        (writable := select.poll()).register(trial, select.POLLOUT)
+        if not writable.poll(1000 * max(deadline - time.monotonic(), 0)):
+            raise LateError
         return trial.dup()
 
 

@@ -1,6 +1,7 @@
 """Structures on their way to results, through as many calls as it takes, and all from one model."""
 
 import queue
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Any
 import grpc
 
 from . import _failures, _messages
-from ._connection import Channel
+from ._connection import Channel, since
 from ._direct import MOST_ATOMS
 from ._errors import Error, InvalidRequestError, LimitError, ServerError
 from ._failures import Cause, Setback
@@ -146,6 +147,7 @@ class Evaluation:
 
     def _responses(self, channel: Channel, options: dict[str, Any]) -> Generator[Any, None, None]:
         """Those of a stream as they come, and then any `Setback` or exception that has ended it."""
+        began = time.monotonic()
         if sum(map(_size, self.unanswered.values())) <= MOST_ATOMS:
             with suppress(NotTakenError):
                 try:
@@ -154,7 +156,7 @@ class Evaluation:
                     yield _failures.of_call(error, channel.target)
                 return
         inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        begin = partial(channel.evaluate_stream, self._messages([*self.unanswered.items()]), **options)
+        begin = partial(channel.evaluate_stream, self._messages([*self.unanswered.items()]), **since(began, options))
         reader = Reader(begin, channel.target, inbox.put)
         try:
             while (message := inbox.get()) is not None:

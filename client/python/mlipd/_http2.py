@@ -30,6 +30,8 @@ _TABLE_SIZE, _PUSH, _STREAM_WINDOW = 1, 2, 4
 _REFUSED_STREAM, _MOST = 7, 2**31 - 1
 # The server is told to send more after so many bytes.
 _RENEWAL = 1 << 20
+# A script may have let SIGPIPE end it.
+_QUIETLY = getattr(socket, "MSG_NOSIGNAL", 0)
 _PREFIX, _NUMBER, _SETTING = struct.Struct(">IBI"), struct.Struct(">I"), struct.Struct(">HI")
 
 
@@ -89,7 +91,7 @@ class Http2:
         self._window, self._stream_window, self._received = BODY, BODY, 0
         self._ending = False
         self._block, self._last_block = b"", False
-        connected.sendall(_GREETING)
+        connected.sendall(_GREETING, _QUIETLY)
         while len(self._unread) < _PREFIX.size:
             self._receive(deadline)
         if self._unread[3] != _SETTINGS:
@@ -114,7 +116,7 @@ class Http2:
         frames = _frame(_HEADERS, _END_HEADERS, own, headers)
         while len(body) > FRAME:
             frames, body = frames + _frame(_DATA, 0, own, body[:FRAME]), body[FRAME:]
-        self._socket.sendall(frames + _frame(_DATA, _END_STREAM, own, body))
+        self._socket.sendall(frames + _frame(_DATA, _END_STREAM, own, body), _QUIETLY)
 
     def read(self, deadline: float) -> tuple[bytes, dict[bytes, bytes] | None]:
         """Waits for more of the response: any of its body, and at its end the last headers."""
@@ -151,9 +153,14 @@ class Http2:
         self.interrupt()
         self._free()
 
+    def _tell(self, kind: int, flags: int, payload: bytes) -> None:
+        """A server that has hung up may have answered first. Reading finds out."""
+        with contextlib.suppress(ConnectionError):
+            self._socket.sendall(_frame(kind, flags, 0, payload), _QUIETLY)
+
     def _receive(self, deadline: float) -> None:
         if not self._wait(PING_AFTER, deadline):
-            self._socket.sendall(_frame(_PING, 0, 0, bytes(8)))
+            self._tell(_PING, 0, bytes(8))
             if not self._wait(GIVE_UP_AFTER, deadline):
                 raise ConnectionError("the server does not answer a ping")
         if not (data := self._socket.recv(1 << 16)):
@@ -183,7 +190,7 @@ class Http2:
                 self._follow(kind, flags, payload)
         self._unread = data[start:]
         if self._received >= _RENEWAL:
-            self._socket.sendall(_frame(_WINDOW, 0, 0, _NUMBER.pack(self._received)))
+            self._tell(_WINDOW, 0, _NUMBER.pack(self._received))
             self._received = 0
         return frames
 
@@ -194,12 +201,12 @@ class Http2:
         elif kind == _GO_AWAY:
             self._ending, self._last_stream = True, number
         elif kind == _PING and not flags & _ACK:
-            self._socket.sendall(_frame(_PING, _ACK, 0, payload))
+            self._tell(_PING, _ACK, payload)
         elif kind == _SETTINGS and not flags & _ACK:
             if len(payload) % _SETTING.size:
                 raise ConnectionError("the server's settings cannot be read")
             self._stream_window = dict(_SETTING.iter_unpack(payload)).get(_STREAM_WINDOW, self._stream_window)
-            self._socket.sendall(_frame(_SETTINGS, _ACK, 0, b""))
+            self._tell(_SETTINGS, _ACK, b"")
 
 
 def _content(flags: int, payload: bytes) -> bytes:
