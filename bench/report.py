@@ -82,18 +82,19 @@ def _machine() -> str:
 
 
 def write(results: list[Result]) -> None:
+    """The peers gain less from AVX-512 than we do, so processors with and without it each keep their own tables."""
     comparisons = [result for result in results if isinstance(result, Comparison)]
     kernels = [result for result in results if isinstance(result, Kernel)]
     peak = f"OpenBLAS multiplies large float32 matrices at {kernels[0].peak:.0f} GFLOP/s on one of these cores."
+    kind = "wide" if "avx512" in kernels[0].gflops else "narrow"
     parts = {
-        "machine": _machine(),
-        "peers": _table(HEADER, [each.cells() for each in comparisons if each.peer]),
-        "scaling": _table(HEADER, [each.cells() for each in comparisons if not each.peer]),
+        f"peers {kind}": _table(HEADER, [each.cells() for each in comparisons if each.peer]),
+        f"scaling {kind}": _table(HEADER, [each.cells() for each in comparisons if not each.peer]),
         "memory": _table(["What", "Measured", "Limit"], [each.cells() for each in results if isinstance(each, Amount)]),
-        "kernels": f"{peak}\n\n" + _table(["Kernel", *kernels[0].gflops], [each.cells() for each in kernels]),
+        f"kernels {kind}": f"{peak}\n\n" + _table(["Kernel", *kernels[0].gflops], [each.cells() for each in kernels]),
     }
-    _replace(parts)
-    _plot([each for each in comparisons if each.peer][::-1])
+    _replace({name: f"{_machine()}\n\n{part}" for name, part in parts.items()})
+    _plot([each for each in comparisons if each.peer][::-1], PAGE.with_name(f"performance-{kind}.png"))
 
 
 def write_table(part: str, results: list[Result]) -> None:
@@ -127,7 +128,7 @@ def _replace(parts: dict[str, str]) -> None:
     PAGE.write_text(text)
 
 
-def _plot(comparisons: list[Comparison]) -> None:
+def _plot(comparisons: list[Comparison], path: Path) -> None:
     figure = Figure(figsize=(9, 0.32 * len(comparisons) + 0.9), layout="constrained")
     axes, rows = figure.subplots(), range(len(comparisons))
     for peer in dict.fromkeys(each.beside for each in comparisons):
@@ -144,4 +145,4 @@ def _plot(comparisons: list[Comparison]) -> None:
     )
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.legend(loc="upper right", reverse=True, frameon=False)
-    figure.savefig(PAGE.with_suffix(".png"), dpi=110)
+    figure.savefig(path, dpi=110)
