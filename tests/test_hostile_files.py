@@ -392,6 +392,16 @@ def test_one_descriptor_for_many_operations(refusal):
     assert BUDGET in refusal(converted)
 
 
+def test_one_list_of_paths_for_many_operations(refusal):
+    converted = Checkpoint(FIXTURES / "mace/formats/cueq-0.9-fused.model")
+    lists = converted.root["products.0.symmetric_contractions.f.fallback"].state
+    lists["operations"] = lists["operations"][-lists["num_operands"][-1] :] * 6000
+    lists["buffer_num_segments"] = [60_000] * len(lists["buffer_num_segments"])
+    for name in ["num_operands", "num_paths", "path_indices_start", "path_coefficients_start"]:
+        lists[name] = lists[name][-1:] * 6000
+    assert BUDGET in refusal(converted)
+
+
 def test_a_dense_projection(refusal):
     converted = Checkpoint(CONVERTED)
     contraction, rows = converted.root["products.0.symmetric_contractions"].state, 50_000

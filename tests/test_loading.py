@@ -89,7 +89,6 @@ def test_an_unknown_block_is_refused_by_name(tmp_path, block):
         ("attention", "AttResidual"),
         ("temperature", "elec_temp"),
         ("biased-heads-2025", "before mace-torch 0.3.15"),
-        ("cueq-0.6", "convert_cueq_e3nn"),
     ],
 )
 def test_a_known_part_that_is_not_supported(name, cause):
@@ -119,6 +118,20 @@ def test_a_compiled_model_equals_the_one_that_it_was_compiled_from():
 )
 def test_torchscript_code_of_an_unknown_form(tmp_path, old, new, cause):
     assert cause in refusal(rewritten(COMPILED, tmp_path / "changed.model", old, new))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("cueq-0.6.model", b".clone()", b".floor()", "code other than sums of products"),
+        ("cueq-0.6.model", b"torch.add(", b"torch.sub(", "code other than sums of products"),
+        ("cueq-0.6.model", b"slice(3, 12, None)", b"slice(2, 11, None)", "does not fit its operands"),
+        ("cueq-0.9-fused.model", b"FromUniform1dJit", b"FromUniform2dJit", "FromUniform2dJit"),
+    ],
+    ids=range(4),
+)
+def test_a_compiled_polynomial_of_an_unknown_form(tmp_path, name, old, new, cause):
+    assert cause in refusal(rewritten(FIXTURES / "mace/formats" / name, tmp_path / "changed.model", old, new))
 
 
 def test_modules_that_disagree_on_the_layout(tmp_path):

@@ -21,7 +21,8 @@ use self::write::Place;
 pub(crate) use self::write::save;
 use crate::{ImportError, Result};
 
-/// A model's pickle holds its structure and some generated code, a few hundred kilobytes.
+/// A model's pickle holds its structure and some generated code: a few hundred kilobytes, or megabytes of
+/// cuEquivariance's.
 const MAX_PICKLE_BYTES: usize = 16 << 20;
 
 /// What it costs to open an entry, however short.

@@ -9,6 +9,9 @@ use crate::{ImportError, Result};
 /// The largest tensor of a published model is under a tenth of this.
 const MAX_STORAGE_BYTES: usize = 1 << 30;
 
+/// What makes a tensor from a storage.
+const PLAIN: &str = "torch._utils._rebuild_tensor_v2";
+
 #[derive(Clone, Copy, PartialEq)]
 enum Scalar {
     F32,
@@ -44,9 +47,15 @@ impl Value<'_> {
     /// A tensor, a parameter, or a NumPy array or scalar, named by its path.
     pub fn tensor(&self) -> Result<Parameter> {
         let (shape, values) = match self.name().unwrap_or_default().replace("numpy._core", "numpy.core").as_str() {
-            "torch._utils._rebuild_tensor_v2" => self.strided()?,
+            PLAIN => self.arguments()?.strided()?,
+            // One with attributes of its own.
+            "torch._tensor._rebuild_from_type_v2"
+                if [self.argument(0)?.name(), self.argument(1)?.name()] == [Some(PLAIN), Some("torch.Tensor")] =>
+            {
+                self.argument(2)?.strided()?
+            }
             "torch._utils._rebuild_parameter" | "torch._utils._rebuild_parameter_with_state" => {
-                self.argument(0)?.strided()?
+                self.argument(0)?.arguments()?.strided()?
             }
             "numpy.core.multiarray.scalar" => self.numpy(Vec::new(), &self.argument(0)?, &self.argument(1)?)?,
             "numpy.core.multiarray._reconstruct" => {
@@ -79,8 +88,9 @@ impl Value<'_> {
         }
     }
 
+    /// From the arguments of [`PLAIN`].
     fn strided(&self) -> Result<(Vec<usize>, Values)> {
-        let Node::Persistent(storage) = self.argument(0)?.node() else { return Err(self.malformed("has no storage")) };
+        let Node::Persistent(storage) = self.item(0)?.node() else { return Err(self.malformed("has no storage")) };
         let storage = self.part(*storage);
         let scalar = match storage.item(1)?.name().unwrap_or_default() {
             "torch.FloatStorage" => Scalar::F32,
@@ -93,8 +103,7 @@ impl Value<'_> {
         let claimed = (storage.item(4)?.size()? * scalar.size()).min(MAX_STORAGE_BYTES);
         let key = storage.item(2)?.text()?;
         let bytes = self.checkpoint.storage(key, claimed)?;
-        let (offset, shape, strides) =
-            (self.argument(1)?.size()?, self.argument(2)?.sizes()?, self.argument(3)?.sizes()?);
+        let (offset, shape, strides) = (self.item(1)?.size()?, self.item(2)?.sizes()?, self.item(3)?.sizes()?);
 
         let stored = bytes.len() / scalar.size();
         let count = shape.iter().fold(1usize, |count, &size| count.saturating_mul(size));

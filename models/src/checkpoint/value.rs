@@ -93,6 +93,12 @@ impl<'a> Value<'a> {
         self.at_most(MAX_TEXT_BYTES, text.len(), "bytes of text").map(|()| text)
     }
 
+    /// Text of any length, such as generated code.
+    pub fn source(&self) -> Result<&'a str> {
+        let text = self.long_text()?;
+        self.spend(text.len()).map(|()| text)
+    }
+
     fn long_text(&self) -> Result<&'a str> {
         if let Node::Text(text) = self.node() { Ok(text) } else { Err(self.malformed("is not text")) }
     }
@@ -187,10 +193,14 @@ impl<'a> Value<'a> {
         if let Node::Global(name) = node { Some(name) } else { None }
     }
 
-    /// One of the arguments that an object is built from.
-    pub fn argument(&self, index: usize) -> Result<Self> {
+    /// What an object is built from.
+    pub(super) fn arguments(&self) -> Result<Self> {
         let Node::Object { arguments, .. } = self.node() else { return Err(self.malformed("is not an object")) };
-        self.part(*arguments).item(index)
+        Ok(self.part(*arguments))
+    }
+
+    pub fn argument(&self, index: usize) -> Result<Self> {
+        self.arguments()?.item(index)
     }
 
     /// The tuple or the text in an object of a subclass of those. TorchScript stores it bare.

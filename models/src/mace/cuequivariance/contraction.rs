@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::components;
-use super::descriptor::{Described, Path};
+use super::descriptor::Described;
+use super::product::Path;
 use crate::Result;
 use crate::checkpoint::Value;
 use crate::irreps::Irrep;
@@ -51,7 +52,7 @@ impl Lowering {
             {
                 return Err(mismatch());
             }
-            for Path { indices, coefficients } in product.paths()? {
+            for Path { indices, coefficients } in product.paths() {
                 let constant = coefficients.values.iter().next().ok_or_else(mismatch)?;
                 let (output, component) = results[indices[order + 1]];
                 let monomials = sums[output].entry(order).or_default();

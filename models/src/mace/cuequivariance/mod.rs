@@ -2,11 +2,16 @@
 
 mod contraction;
 mod descriptor;
+mod fx;
+mod naive;
+mod product;
+mod uniform;
 
 use std::collections::BTreeMap;
 
+use self::descriptor::Described;
 pub(super) use self::descriptor::PACKAGE;
-use self::descriptor::{Described, Path, Product};
+use self::product::{Path, Product};
 use super::layout::Layout;
 use super::linear::{Block, Sum};
 use super::module::Module;
@@ -15,9 +20,12 @@ use crate::Result;
 use crate::checkpoint::Value;
 use crate::irreps::Irrep;
 
+/// The subscripts of a convolution with a segment for each component, and a path for each coupling constant.
+const FLAT: &str = "u,u,,u+";
+
 /// The paths in the order of their weights, if each has its own.
-fn by_weights(module: &Module, product: &Product) -> Result<Vec<Path>> {
-    let mut paths = product.paths()?;
+fn by_weights<'a>(module: &Module, product: &'a Product) -> Result<Vec<&'a Path>> {
+    let mut paths: Vec<_> = product.paths().iter().collect();
     paths.sort_by_key(|path| path.indices[0]);
     if !paths.iter().map(|path| path.indices[0]).eq(0..product.segments[0].len()) {
         return Err(module.unsupported("paths that share weights"));
@@ -35,7 +43,7 @@ impl Lowering {
     pub(super) fn cuequivariance_linear(&mut self, value: &Value, inputs: &[Block]) -> Result<Vec<Sum>> {
         let described = self.described(value, "Linear", 1)?;
         let (module, product) = (&described.module, described.only("uv,iu,iv+", &["irreps_in", "irreps_out"])?);
-        let path = |Path { indices, coefficients }| match coefficients.values.len() {
+        let path = |Path { indices, coefficients }: &Path| match coefficients.values.len() {
             1 => Ok((indices[1], indices[2], coefficients.values.get(0))),
             _ => Err(module.malformed("has a path without a factor")),
         };
@@ -47,8 +55,8 @@ impl Lowering {
         let described = self.described(value, "FullyConnectedTensorProduct", 2)?;
         let module = &described.module;
         let product = described.only("uvw,iu,jv,kw+ijk", &["irreps_in1", "irreps_in2", "irreps_out"])?;
-        let path = |Path { indices, coefficients }| {
-            let (size, values) = (product.segments[1][indices[1]][0], coefficients.values);
+        let path = |Path { indices, coefficients }: &Path| {
+            let (size, values) = (product.segments[1][indices[1]][0], &coefficients.values);
             let factor = values.iter().next().unwrap_or(f64::NAN);
             let is_identity = |(n, value): (usize, f64)| {
                 (value - if n / size == n % size { factor } else { 0.0 }).abs() <= 1e-6 * factor.abs()
@@ -65,9 +73,15 @@ impl Lowering {
     pub(super) fn cuequivariance_paths(&mut self, value: &Value, inputs: &[Block]) -> Result<Vec<convolution::Path>> {
         let described = self.described(value, "ChannelWiseTensorProduct", 2)?;
         let module = &described.module;
-        let product = described.only("uv,iu,jv,kuv+ijk", &["irreps_in1", "irreps_in2", "irreps_out"])?;
         let outputs = convolution::outputs(module, inputs)?;
-        let path = |Path { indices, coefficients }| {
+        if described.products.iter().any(|product| product.subscripts == FLAT) {
+            let paths = self.flat_paths(module, &described.products, inputs)?;
+            let fits =
+                |path: &convolution::Path| outputs.get(path.output) == Some(&(inputs[path.input].channels, path.irrep));
+            return if paths.iter().all(fits) { Ok(paths) } else { Err(module.malformed("does not fit its output")) };
+        }
+        let product = described.only("uv,iu,jv,kuv+ijk", &["irreps_in1", "irreps_in2", "irreps_out"])?;
+        let path = |Path { indices, coefficients }: &Path| {
             let [input, harmonic, output] = [indices[1], indices[2], indices[3]];
             let irrep = outputs[output].1;
             if coefficients.shape != [inputs[input].irrep.components(), 2 * harmonic + 1, irrep.components()] {
@@ -78,17 +92,19 @@ impl Lowering {
         by_weights(module, product)?.into_iter().map(path).collect()
     }
 
-    /// MACE's wrapper of a product that also sums over the neighbours. It has a segment for each component, and a
-    /// path for each coupling constant.
+    /// MACE's wrapper of a product that also sums over the neighbours.
     pub(super) fn fused_paths(&mut self, value: &Value, inputs: &[Block]) -> Result<Vec<convolution::Path>> {
         let module = Module::open(value, "mace", &["CueqConvFusionWrapper"])?.knowing(&["conv_tp"])?;
         self.assume(&module, Layout::IrMul)?;
+        self.flat_paths(&module, &descriptor::polynomial(&module, &module.field("conv_tp")?, 2)?, inputs)
+    }
+
+    fn flat_paths(&self, module: &Module, products: &[Product], inputs: &[Block]) -> Result<Vec<convolution::Path>> {
         let mismatch = || module.malformed("does not fit its input");
-        let products = descriptor::polynomial(&module.field("conv_tp")?, 2)?;
-        let [product] = &products[..] else { return Err(mismatch()) };
+        let [product] = products else { return Err(mismatch()) };
         let (features, harmonics) =
             (components(inputs.iter().map(|block| block.irrep)), components(self.harmonics.clone()));
-        if product.subscripts != "u,u,,u+"
+        if product.subscripts != FLAT
             || product.segments.len() != 4
             || product.segments[2].len() != harmonics.len()
             || !product.segments[1]
@@ -99,7 +115,7 @@ impl Lowering {
             return Err(mismatch());
         }
         let mut groups = vec![Vec::new(); product.segments[0].len()];
-        for Path { indices, coefficients } in product.paths()? {
+        for Path { indices, coefficients } in product.paths() {
             let constant = coefficients.values.iter().next().ok_or_else(mismatch)?;
             groups[indices[0]].push((features[indices[1]], harmonics[indices[2]], indices[3], constant));
         }
