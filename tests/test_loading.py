@@ -59,6 +59,16 @@ def test_a_file_for_lammps_has_only_the_head_that_it_is_bound_to(formats):
     assert heads["heads-lammps"] == heads["cueq-fused-mliap_lammps"] == ["b"]
 
 
+def test_the_name_that_a_file_was_saved_under_does_not_matter(tmp_path, monkeypatch):
+    """torch names the archive's folder after the file, and writes zip64 records where none are needed."""
+    monkeypatch.setattr(zipfile, "ZIP_FILECOUNT_LIMIT", 0)
+    for length in range(1, 40):
+        with zipfile.ZipFile(TINY) as original, zipfile.ZipFile(tmp_path / "named.model", "w") as copy:
+            for name in original.namelist():
+                copy.writestr("n" * length + name[name.index("/") :], original.read(name))
+        assert run("inspect", tmp_path / "named.model").returncode == 0, length
+
+
 def test_storages_that_were_on_a_gpu(tmp_path):
     path = replaced(tmp_path / "gpu.model", b"X\x03\0\0\0cpu", b"X\x06\0\0\0cuda:0")
     with serve("--model", path, "--model", TINY) as server:

@@ -9,6 +9,7 @@ use std::ops::Range;
 use mlipd_atoms::{Cell, Structure};
 use npyz::{DType, NpyFile, Order, TypeChar};
 use zip::ZipArchive;
+use zip::read::{ArchiveOffset, Config};
 
 use crate::{Frame, Frames, ReadError};
 
@@ -87,7 +88,9 @@ pub(crate) fn read(bytes: Vec<u8>) -> Result<Option<Frames>, ReadError> {
     let damaged = |error: &dyn std::fmt::Display| {
         ReadError::Whole(format!("it is damaged or cut short: {:.200}", error.to_string().escape_debug().to_string()))
     };
-    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(|error| damaged(&error))?;
+    // A guess at the offset overlooks the zip64 records of a large file.
+    let config = Config { archive_offset: ArchiveOffset::Known(0) };
+    let mut archive = ZipArchive::with_config(config, Cursor::new(bytes)).map_err(|error| damaged(&error))?;
     let (mut arrays, mut texts) = (BTreeMap::new(), Vec::new());
     for index in 0..archive.len() {
         let mut file = archive.by_index(index).map_err(|error| damaged(&error))?;

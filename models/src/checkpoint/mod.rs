@@ -13,6 +13,7 @@ use std::io::{Cursor, Read};
 use std::rc::Rc;
 
 use zip::ZipArchive;
+use zip::read::{ArchiveOffset, Config};
 
 use self::budget::Budget;
 use self::pickle::{Id, Node};
@@ -68,7 +69,9 @@ impl<'a> Checkpoint<'a> {
         if let Some(what) = other_kind_of_file(bytes) {
             return Err(ImportError::NotACheckpoint(what.to_owned()));
         }
-        let archive = ZipArchive::new(Cursor::new(bytes)).map_err(|error| {
+        // A guess at the offset overlooks the zip64 records that torch always writes, and can land on another entry.
+        let config = Config { archive_offset: ArchiveOffset::Known(0) };
+        let archive = ZipArchive::with_config(config, Cursor::new(bytes)).map_err(|error| {
             ImportError::NotACheckpoint(format!(
                 "a truncated or corrupt checkpoint ({error}); copy or download it again"
             ))
