@@ -392,14 +392,28 @@ def test_one_descriptor_for_many_operations(refusal):
     assert BUDGET in refusal(converted)
 
 
-def test_one_list_of_paths_for_many_operations(refusal):
-    converted = Checkpoint(FIXTURES / "mace/formats/cueq-0.9-fused.model")
-    lists = converted.root["products.0.symmetric_contractions.f.fallback"].state
-    lists["operations"] = lists["operations"][-lists["num_operands"][-1] :] * 6000
-    lists["buffer_num_segments"] = [60_000] * len(lists["buffer_num_segments"])
-    for name in ["num_operands", "num_paths", "path_indices_start", "path_coefficients_start"]:
-        lists[name] = lists[name][-1:] * 6000
-    assert BUDGET in refusal(converted)
+@pytest.fixture
+def lowered():
+    return Checkpoint(FIXTURES / "mace/formats/cueq-0.9-fused.model")
+
+
+def test_many_segments_for_many_operations(lowered, refusal):
+    lists = lowered.root["products.0.symmetric_contractions.f.fallback"].state
+    lists["operations"], lists["num_operands"] = [0, 1, 2] * 6000, [3] * 6000
+    lists["buffer_num_segments"] = [60_000] * 3
+    lists["num_paths"] = lists["path_indices_start"] = lists["path_coefficients_start"] = [0] * 6000
+    assert BUDGET in refusal(lowered)
+
+
+@pytest.mark.parametrize("name", ["num_paths", "path_indices_start", "path_coefficients_start"])
+def test_lists_of_paths_that_disagree(lowered, refusal, name):
+    lowered.root["products.0.symmetric_contractions.f.fallback"].state[name][-1] -= 1
+    assert "lists that disagree" in refusal(lowered)
+
+
+def test_code_with_many_operands(lowered, refusal):
+    lowered.root["node_embedding.linear.f.fallback"].state["input_inds"][0] = [0] * 30_000
+    assert "30001 operands" in refusal(lowered)
 
 
 def test_a_dense_projection(refusal):

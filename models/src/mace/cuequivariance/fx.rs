@@ -4,7 +4,10 @@
 use std::collections::HashMap;
 
 /// These keep a tensor's numbers.
-const MOVES: [&str; 4] = ["reshape", "permute", "clone", "to"];
+const MOVES: [&str; 3] = ["reshape", "permute", "clone"];
+
+/// What a tensor may be converted to, besides the type of an input.
+const TYPES: [&str; 2] = ["dtype = torch.float32", "dtype = torch.float64"];
 
 /// A constant times a slice of each input.
 #[derive(Debug, PartialEq)]
@@ -105,6 +108,7 @@ impl<'a> Variables<'a> {
             }
             _ => match function.split_once('.')? {
                 (_, "new_zeros") => Some(Vec::new()),
+                (tensor, "to") => self.take(tensor).filter(|_| TYPES.contains(&arguments) || is_name(arguments)),
                 (tensor, method) => self.take(tensor).filter(|_| MOVES.contains(&method) && !arguments.contains(')')),
             },
         }
@@ -147,6 +151,7 @@ def forward(self, input_0):
         let changes = [
             ("c.clone()", "c.exp()"),
             ("c.clone()", "c * 2"),
+            ("c.clone()", "c.to(dtype = torch.int64)"),
             ("c.clone()", "c.clone().mul(2)"),
             ("c.clone()", "c.clone() * (2)"),
             ("shape = x.shape", "x *= 2"),

@@ -8,10 +8,11 @@ use super::product::{Operation, Path, Product, counts};
 use crate::Result;
 use crate::checkpoint::Value;
 use crate::mace::module::Module;
+use crate::program::at_most;
 
 pub(super) const CLASS: &str = "SegmentedPolynomialNaive";
 
-/// By their number of inputs.
+/// By their number of inputs, from two on.
 const GRAPHS: [&str; 4] = ["graph_inputs2", "graph_inputs3", "graph_inputs4", "graph_inputs5"];
 
 /// What a segment takes, with its shape and its bounds.
@@ -24,6 +25,7 @@ pub(super) fn operations(owner: &Module, module: Module) -> Result<Vec<Operation
     let operation = |(n, graph): (usize, &Value)| {
         let mut buffers = counts(&module.field("input_inds")?.item(n)?)?;
         buffers.push(inputs.len() + module.field("b_outs")?.item(n)?.count()?);
+        at_most(GRAPHS.len() + 2, buffers.len(), "operands in one product")?;
         let size = |&buffer: &usize| inputs.get(buffer).or_else(|| outputs.get(buffer - inputs.len()));
         let sizes: Option<Vec<_>> = buffers.iter().map(|buffer| Some(*size(buffer)? as u32 as usize)).collect();
         let sizes = sizes.ok_or_else(|| module.malformed("reads an input that it lacks"))?;

@@ -22,6 +22,7 @@ pub(super) fn operations(module: Module) -> Result<Vec<Operation>> {
         return Err(mismatch());
     }
 
+    let (mut first_index, mut first_constant) = (0, 0);
     let operation = |(n, operands): (usize, usize)| {
         at_most(MAX_LAYERS, operands, "operands in one product")?;
         let buffers = rest.split_off(..operands).ok_or_else(mismatch)?;
@@ -35,8 +36,10 @@ pub(super) fn operations(module: Module) -> Result<Vec<Operation>> {
             segments.push(vec![vec![extent; rank]; length]);
         }
         module.spend(path_counts[n] * (ITEM_BYTES + operands * size_of::<usize>()))?;
+        if [starts[0][n], starts[1][n]] != [first_index as f64, first_constant as f64] {
+            return Err(mismatch());
+        }
         // The lists may be too long to take whole.
-        let [first_index, first_constant] = starts.each_ref().map(|starts| starts[n] as u32 as usize);
         let path = |path: usize| {
             let index = |operand| indices.item(first_index + path * operands + operand)?.count();
             let values = Values::Float64(vec![coefficients.item(first_constant + path)?.number()?]);
@@ -44,7 +47,10 @@ pub(super) fn operations(module: Module) -> Result<Vec<Operation>> {
             Ok(Path { indices: (0..operands).map(index).collect::<Result<_>>()?, coefficients })
         };
         let paths = (0..path_counts[n]).map(path).collect::<Result<_>>()?;
+        (first_index, first_constant) = (first_index + path_counts[n] * operands, first_constant + path_counts[n]);
         Ok((buffers.to_vec(), Product::new(&indices, format!("{}+", modes.join(",")), segments, paths)?))
     };
-    operand_counts.into_iter().enumerate().map(operation).collect()
+    let operations = operand_counts.into_iter().enumerate().map(operation).collect::<Result<_>>()?;
+    let is_left = !rest.is_empty() || indices.item(first_index).is_ok() || coefficients.item(first_constant).is_ok();
+    if is_left { Err(mismatch()) } else { Ok(operations) }
 }
