@@ -43,9 +43,17 @@ pub fn potentials<const N: usize>(
     isa: InstructionSet,
     goal: Goal,
 ) -> ([Box<dyn Potential>; N], Footprint) {
+    let (make, footprint) = maker(program, precision, isa, goal);
+    (std::array::from_fn(|_| make()), footprint)
+}
+
+type Maker = Box<dyn Fn() -> Box<dyn Potential>>;
+
+/// It is not generic, so the kernels are compiled here alone, and not again in each crate that wants a potential.
+fn maker(program: Arc<Program>, precision: Precision, isa: InstructionSet, goal: Goal) -> (Maker, Footprint) {
     match precision {
-        Precision::Float32 => Executor::<f32>::several(Plan::new(program, isa, goal)),
-        Precision::Float64 => Executor::<f64>::several(Plan::new(program, isa, goal)),
+        Precision::Float32 => Executor::<f32>::maker(Plan::new(program, isa, goal)),
+        Precision::Float64 => Executor::<f64>::maker(Plan::new(program, isa, goal)),
     }
 }
 
@@ -98,9 +106,9 @@ impl<T: Real> Potential for Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn several<const N: usize>(plan: Plan<T>) -> ([Box<dyn Potential>; N], Footprint) {
+    fn maker(plan: Plan<T>) -> (Maker, Footprint) {
         let (footprint, plan) = (Workspace::footprint(&plan), Arc::new(Mutex::new(Arc::new(plan))));
-        (std::array::from_fn(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _), footprint)
+        (Box::new(move || Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() })), footprint)
     }
 
     /// A panic takes the workspace with it.

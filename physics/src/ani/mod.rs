@@ -26,9 +26,17 @@ use crate::lock;
 ///
 /// The model must have passed [`Ani::check`].
 pub fn potentials<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
+    let make = maker(&ani, precision, isa);
+    std::array::from_fn(|_| make())
+}
+
+type Maker = Box<dyn Fn() -> Box<dyn Potential>>;
+
+/// It is not generic, so the kernels are compiled here alone, and not again in each crate that wants a potential.
+fn maker(ani: &Ani, precision: Precision, isa: InstructionSet) -> Maker {
     match precision {
-        Precision::Float32 => Executor::<f32>::several(&ani, isa),
-        Precision::Float64 => Executor::<f64>::several(&ani, isa),
+        Precision::Float32 => Executor::<f32>::maker(ani, isa),
+        Precision::Float64 => Executor::<f64>::maker(ani, isa),
     }
 }
 
@@ -36,10 +44,15 @@ pub fn potentials<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: Inst
 ///
 /// The model must have passed [`Ani::check`].
 pub fn embedders<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
-    std::array::from_fn(|_| match precision {
-        Precision::Float32 => Box::new(Embedder::<f32>::new(&ani, isa)) as _,
-        Precision::Float64 => Box::new(Embedder::<f64>::new(&ani, isa)) as _,
-    })
+    std::array::from_fn(|_| embedder(&ani, precision, isa))
+}
+
+/// Not generic, like [`maker`].
+fn embedder(ani: &Ani, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
+    match precision {
+        Precision::Float32 => Box::new(Embedder::<f32>::new(ani, isa)),
+        Precision::Float64 => Box::new(Embedder::<f64>::new(ani, isa)),
+    }
 }
 
 /// The bytes for each atom and for each edge that one of [`potentials`] takes, with the neighbour list and the result.
@@ -68,9 +81,9 @@ struct Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn several<const N: usize>(ani: &Ani, isa: InstructionSet) -> [Box<dyn Potential>; N] {
+    fn maker(ani: &Ani, isa: InstructionSet) -> Maker {
         let plan = Arc::new(Plan::new(ani, Describer::new(ani, isa)));
-        std::array::from_fn(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _)
+        Box::new(move || Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }))
     }
 }
 
