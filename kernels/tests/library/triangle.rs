@@ -198,6 +198,7 @@ fn on_a_gpu_wide_rows_agree_with_the_cpu() {
 }
 
 #[test]
+#[ignore = "tuning its products takes minutes on the software device; `make test-heavy` runs it"]
 fn a_gpu_agrees_and_tunes_its_products_only_once() {
     if gpu().is_none() {
         return;
