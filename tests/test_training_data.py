@@ -120,6 +120,14 @@ def test_an_archive_at_odds_with_itself(arrays, cause, tmp_path):
     assert cause in refused("references", tmp_path / "bad.npz")
 
 
+def test_an_archive_with_the_records_of_a_large_one(tmp_path, monkeypatch):
+    """A reader that overlooks them is off by their length, which can be that of the first entry."""
+    monkeypatch.setattr(zipfile, "ZIP_FILECOUNT_LIMIT", 0)
+    for length in range(1, 40):
+        np.savez(tmp_path / "large.npz", **{"n" * length: "text"}, z=[1, 1], R=[np.eye(3)[:2]], E=[1.0])
+        assert run("references", tmp_path / "large.npz").returncode == 0, length
+
+
 def test_an_archive_with_any_header_changed_is_refused_or_read(tmp_path):
     """The archive's checksums are no guard against a file that another program has written."""
     random, path = np.random.default_rng(0), tmp_path / "odd.npz"
