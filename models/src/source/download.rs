@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use ureq::tls::{RootCerts, TlsConfig};
+use zip::ZipArchive;
+use zip::read::{ArchiveOffset, Config};
 
 /// A server that sends nothing for this long has failed. A slow one has not.
 const SILENCE: Duration = Duration::from_secs(30);
@@ -53,7 +55,7 @@ pub(super) fn url(url: &str) -> Result<Vec<u8>, String> {
 }
 
 /// A wheel, fetched by pip so that the user's index, mirror and certificates apply. Nothing is installed or run.
-pub(super) struct Wheel(zip::ZipArchive<io::Cursor<Vec<u8>>>);
+pub(super) struct Wheel(ZipArchive<io::Cursor<Vec<u8>>>);
 
 impl Wheel {
     pub fn download(requirement: &str) -> Result<Self, String> {
@@ -69,7 +71,8 @@ impl Wheel {
                 .status()?;
             let file = std::fs::read_dir(directory.path())?.next().filter(|_| status.success());
             let file = file.ok_or_else(|| io::Error::other(format!("pip failed ({status})")))??;
-            Ok(Self(zip::ZipArchive::new(io::Cursor::new(std::fs::read(file.path())?))?))
+            let config = Config { archive_offset: ArchiveOffset::Known(0) };
+            Ok(Self(ZipArchive::with_config(config, io::Cursor::new(std::fs::read(file.path())?))?))
         };
         fetch().map_err(|error| error.to_string())
     }
