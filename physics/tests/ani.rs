@@ -1,7 +1,6 @@
 //! ANI against TorchANI's values, against its own energy, and against itself in other batches.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use fastrand::Rng;
 use mlipd_atoms::{
@@ -9,7 +8,7 @@ use mlipd_atoms::{
 };
 use mlipd_fused::cpu::InstructionSet;
 use mlipd_models::ani::{self, Ani};
-use mlipd_physics::ani::{embedders, potentials};
+use mlipd_physics::ani::{embedder, potentials};
 use serde_json::{Value, from_value};
 
 const PRECISIONS: [Precision; 2] = [Precision::Float32, Precision::Float64];
@@ -18,13 +17,12 @@ fn in_project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
-fn tiny() -> Arc<Ani> {
-    Arc::new(ani::read(&in_project("tests/fixtures/ani/tiny.info"), None).unwrap().0)
+fn tiny() -> Ani {
+    ani::read(&in_project("tests/fixtures/ani/tiny.info"), None).unwrap().0
 }
 
-fn potential(ani: &Arc<Ani>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
-    let [potential] = potentials(ani.clone(), precision, isa);
-    potential
+fn potential(ani: &Ani, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
+    potentials(ani, precision, isa, 1).remove(0)
 }
 
 fn system(ani: &Ani, structure: Structure) -> System {
@@ -64,7 +62,7 @@ fn largest_difference(found: &[f64], expected: &[f64]) -> f64 {
     found.iter().zip(expected).map(|(a, b)| (a - b).abs()).max_by(f64::total_cmp).unwrap_or(0.0)
 }
 
-fn compare(ani: &Arc<Ani>, records: &[Value]) {
+fn compare(ani: &Ani, records: &[Value]) {
     assert!(!records.is_empty());
     for (precision, limits) in PRECISIONS.into_iter().zip([[2e-5, 3e-4, 2e-5], [1e-6, 1e-5, 1e-6]]) {
         for isa in InstructionSet::available() {
@@ -108,7 +106,7 @@ fn ani_2x_and_one_of_its_members_match_torchani() {
     for records in records.chunk_by(|a, b| a["member"] == b["member"]) {
         let (ani, _) = ani::read(&info, from_value(records[0]["member"].clone()).unwrap()).unwrap();
         assert_eq!((ani.embedding().to_string().as_str(), ani.cutoff()), ("1008x0e", 5.1));
-        compare(&Arc::new(ani), records);
+        compare(&ani, records);
     }
 }
 
@@ -117,7 +115,7 @@ fn embeddings_are_torchanis_descriptors() {
     let ani = tiny();
     for (precision, tolerance) in PRECISIONS.into_iter().zip([1e-4, 1e-12]) {
         for isa in InstructionSet::available() {
-            let [embedder] = embedders(ani.clone(), precision, isa);
+            let embedder = embedder(&ani, precision, isa);
             for record in records("tests/fixtures/ani/tiny.jsonl") {
                 let system = recorded(&ani, &record);
                 let Prediction { arrays, forces, .. } = alone(&*embedder, &system);
@@ -137,7 +135,7 @@ fn a_potential_gives_the_embedders_bits_to_those_who_ask_and_keeps_its_own() {
     let mut mixed = asking.clone();
     mixed.iter_mut().step_by(2).for_each(|system| system.outputs = system.outputs.without(Outputs::EMBEDDINGS));
     for (precision, isa) in InstructionSet::available().into_iter().flat_map(|isa| PRECISIONS.map(|one| (one, isa))) {
-        let (potential, [embedder]) = (potential(&ani, precision, isa), embedders(ani.clone(), precision, isa));
+        let (potential, embedder) = (potential(&ani, precision, isa), embedder(&ani, precision, isa));
         for batch in [&asking[..], &mixed[..], &mixed[2..]] {
             for (system, found) in batch.iter().zip(potential.evaluate(batch, 1).unwrap()) {
                 let outputs = system.outputs.without(Outputs::EMBEDDINGS);
@@ -160,7 +158,7 @@ fn the_parts_sum_to_the_whole() {
     let stresses = &found.arrays[&Output::Stresses].values;
     let sums: Vec<f64> = (0..6).map(|component| stresses[component..].iter().step_by(6).sum()).collect();
     assert!(largest_difference(&sums, &found.stress.unwrap()) < 1e-12);
-    let bare = Arc::new(Ani { self_energies: vec![0.0; 4], ..(*ani).clone() });
+    let bare = Ani { self_energies: vec![0.0; 4], ..ani.clone() };
     let interaction = alone(&*self::potential(&bare, Precision::Float64, InstructionSet::best()), &crystal).energy;
     assert!((found.arrays[&Output::InteractionEnergy].values[0] - interaction).abs() < 1e-10);
     let molecule = alone(&*potential, &system(&ani, grid(&mut random, &ani.elements, 2, 1.7, false)));
@@ -204,7 +202,7 @@ fn bits_depend_on_neither_the_batch_nor_the_threads() {
     }
     let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
     for (precision, isa) in InstructionSet::available().into_iter().flat_map(|isa| PRECISIONS.map(|one| (one, isa))) {
-        let [embedder] = embedders(ani.clone(), precision, isa);
+        let embedder = embedder(&ani, precision, isa);
         for potential in [potential(&ani, precision, isa), embedder] {
             let expected: Vec<_> = batch.iter().map(|system| alone(&*potential, system)).collect();
             for (range, threads) in [(0..30, 1), (0..30, 2), (0..30, 3), (3..12, 2), (0..0, 2), (20..21, 3), (5..6, 3)]
@@ -232,7 +230,7 @@ fn atoms_beyond_the_cutoff_are_lone_atoms() {
 fn an_absurdly_dense_structure_is_refused() {
     let ani = tiny();
     let dense = [system(&ani, grid(&mut Rng::with_seed(4), &ani.elements, 2, 0.4, true))];
-    let [embedder] = embedders(ani.clone(), Precision::Float32, InstructionSet::best());
+    let embedder = embedder(&ani, Precision::Float32, InstructionSet::best());
     for potential in [potential(&ani, Precision::Float32, InstructionSet::best()), embedder] {
         assert!(matches!(potential.evaluate(&dense, 1), Err(DeviceError::TooDense { neighbours: 2000.., limit: 512 })));
     }

@@ -190,9 +190,9 @@ fn the_published_models_match_upstream_alone_and_on_ani_2xs_descriptors() {
         assert!(std::env::var_os("CI").is_none(), "CI needs ../shared");
         return eprintln!("skipped: there is no ../shared");
     }
-    let (ani, best) = (Arc::new(ani::read(&info, Some(0)).unwrap().0), InstructionSet::best());
+    let (ani, best) = (ani::read(&info, Some(0)).unwrap().0, InstructionSet::best());
     assert!(reads_descriptors_of(&ani));
-    let [[single], [double]] = [Precision::Float32, Precision::Float64].map(|one| potentials(ani.clone(), one, best));
+    let [single, double] = [Precision::Float32, Precision::Float64].map(|one| potentials(&ani, one, best, 1).remove(0));
     let on_ani = |case: &Case| {
         [&single, &double].map(|potential| {
             let found = potential.evaluate(&[case.system(5.1, Outputs::of(&[Output::Embeddings]))], 1).unwrap();

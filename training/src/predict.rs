@@ -28,10 +28,7 @@ impl Processor {
         samples: impl IntoIterator<Item = &'a Sample>,
         mut take: impl FnMut(&'a Sample, Prediction),
     ) -> Result<()> {
-        let potential = |goal| {
-            let ([potential], _) = cpu::potentials(program.clone(), self.precision, self.isa, goal);
-            potential
-        };
+        let potential = |goal| cpu::potentials(program.clone(), self.precision, self.isa, goal, 1).0.remove(0);
         let (forces, properties) =
             (potential(Goal::Forces), (!program.properties.is_empty()).then(|| potential(Goal::Embeddings)));
         let (samples, threads) = (Vec::from_iter(samples), rayon::current_num_threads());

@@ -84,8 +84,8 @@ fn check(name: &str, mut program: Program, normal: &mut dyn FnMut() -> f64) {
         total.into_inner().unwrap()
     };
     let [forces, others] = [Goal::Forces, Goal::Embeddings].map(|goal| {
-        let ([potential], _) = cpu::potentials(Arc::new(program.clone()), Precision::Float64, isa, goal);
-        potential.evaluate(&batch, 1).unwrap()
+        let (potentials, _) = cpu::potentials(Arc::new(program.clone()), Precision::Float64, isa, goal, 1);
+        potentials[0].evaluate(&batch, 1).unwrap()
     });
     let served = forces.into_iter().zip(others).map(|(own, other)| Prediction { arrays: other.arrays, ..own });
     let served: f64 = served.enumerate().map(|(index, found)| cost(index, &found).0).sum();

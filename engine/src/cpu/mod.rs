@@ -30,30 +30,23 @@ use crate::rows::{Team, tiles};
 
 /// A potential that runs `program` on rayon's current pool.
 pub fn potential(program: Arc<Program>, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
-    let ([potential], _) = potentials(program, precision, isa, Goal::Forces);
-    potential
+    potentials(program, precision, isa, Goal::Forces, 1).0.remove(0)
 }
 
 /// Several that share their weights and tables, and each have working memory of their own.
 ///
 /// For [`Goal::Embeddings`], a prediction holds nothing but its arrays.
-pub fn potentials<const N: usize>(
+pub fn potentials(
     program: Arc<Program>,
     precision: Precision,
     isa: InstructionSet,
     goal: Goal,
-) -> ([Box<dyn Potential>; N], Footprint) {
-    let (make, footprint) = maker(program, precision, isa, goal);
-    (std::array::from_fn(|_| make()), footprint)
-}
-
-type Maker = Box<dyn Fn() -> Box<dyn Potential>>;
-
-/// It is not generic, so the kernels are compiled here alone, and not again in each crate that wants a potential.
-fn maker(program: Arc<Program>, precision: Precision, isa: InstructionSet, goal: Goal) -> (Maker, Footprint) {
+    count: usize,
+) -> (Vec<Box<dyn Potential>>, Footprint) {
+    // If this function were generic, each crate that calls it would compile the kernels again.
     match precision {
-        Precision::Float32 => Executor::<f32>::maker(Plan::new(program, isa, goal)),
-        Precision::Float64 => Executor::<f64>::maker(Plan::new(program, isa, goal)),
+        Precision::Float32 => Executor::<f32>::sharing(Plan::new(program, isa, goal), count),
+        Precision::Float64 => Executor::<f64>::sharing(Plan::new(program, isa, goal), count),
     }
 }
 
@@ -106,9 +99,12 @@ impl<T: Real> Potential for Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn maker(plan: Plan<T>) -> (Maker, Footprint) {
+    fn sharing(plan: Plan<T>, count: usize) -> (Vec<Box<dyn Potential>>, Footprint) {
         let (footprint, plan) = (Workspace::footprint(&plan), Arc::new(Mutex::new(Arc::new(plan))));
-        (Box::new(move || Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() })), footprint)
+        (
+            (0..count).map(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _).collect(),
+            footprint,
+        )
     }
 
     /// A panic takes the workspace with it.

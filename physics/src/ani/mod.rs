@@ -22,33 +22,21 @@ use crate::lock;
 
 /// Potentials that share their packed weights, and each have working memory of their own.
 ///
-/// A system that asks for them also gets what [`embedders`] give, from the descriptors that its networks read.
+/// A system that asks for them also gets what an [`embedder`] gives, from the descriptors that its networks read.
 ///
 /// The model must have passed [`Ani::check`].
-pub fn potentials<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
-    let make = maker(&ani, precision, isa);
-    std::array::from_fn(|_| make())
-}
-
-type Maker = Box<dyn Fn() -> Box<dyn Potential>>;
-
-/// It is not generic, so the kernels are compiled here alone, and not again in each crate that wants a potential.
-fn maker(ani: &Ani, precision: Precision, isa: InstructionSet) -> Maker {
+pub fn potentials(ani: &Ani, precision: Precision, isa: InstructionSet, count: usize) -> Vec<Box<dyn Potential>> {
+    // If this function were generic, each crate that calls it would compile the kernels again.
     match precision {
-        Precision::Float32 => Executor::<f32>::maker(ani, isa),
-        Precision::Float64 => Executor::<f64>::maker(ani, isa),
+        Precision::Float32 => Executor::<f32>::sharing(ani, isa, count),
+        Precision::Float64 => Executor::<f64>::sharing(ani, isa, count),
     }
 }
 
-/// Potentials that give the outputs of the model's [embedding](Ani::embedding), and nothing else.
+/// A potential that gives the outputs of the model's [embedding](Ani::embedding), and nothing else.
 ///
 /// The model must have passed [`Ani::check`].
-pub fn embedders<const N: usize>(ani: Arc<Ani>, precision: Precision, isa: InstructionSet) -> [Box<dyn Potential>; N] {
-    std::array::from_fn(|_| embedder(&ani, precision, isa))
-}
-
-/// Not generic, like [`maker`].
-fn embedder(ani: &Ani, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
+pub fn embedder(ani: &Ani, precision: Precision, isa: InstructionSet) -> Box<dyn Potential> {
     match precision {
         Precision::Float32 => Box::new(Embedder::<f32>::new(ani, isa)),
         Precision::Float64 => Box::new(Embedder::<f64>::new(ani, isa)),
@@ -67,7 +55,7 @@ pub fn footprint() -> (usize, usize) {
     (ATOM, 2 * size_of::<Neighbour>() + size_of::<[f64; 3]>())
 }
 
-/// The same as [`footprint`], for one of [`embedders`].
+/// The same as [`footprint`], for an [`embedder`].
 pub fn embedder_footprint(ani: &Ani) -> (usize, usize) {
     let (atom, edge) = footprint();
     // The descriptors, and their copy as invariants, which grows by doubling.
@@ -81,9 +69,9 @@ struct Executor<T> {
 }
 
 impl<T: Real> Executor<T> {
-    fn maker(ani: &Ani, isa: InstructionSet) -> Maker {
+    fn sharing(ani: &Ani, isa: InstructionSet, count: usize) -> Vec<Box<dyn Potential>> {
         let plan = Arc::new(Plan::new(ani, Describer::new(ani, isa)));
-        Box::new(move || Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }))
+        (0..count).map(|_| Box::new(Self { plan: plan.clone(), workspaces: Mutex::default() }) as _).collect()
     }
 }
 

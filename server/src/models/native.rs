@@ -62,13 +62,14 @@ impl Native {
         let (mut copies, mut all) = (std::array::from_fn(|_| Vec::new()), Footprint { atom: 0, edge: 0 });
         for (_, definition) in &self.members {
             let (potentials, footprint) = match definition {
-                Definition::Program(program) => cpu::potentials::<N>(program.clone(), precision, isa, goal),
+                Definition::Program(program) => cpu::potentials(program.clone(), precision, isa, goal, N),
                 Definition::Ani(model) => {
                     let (potentials, (atom, edge)) = match goal {
-                        Goal::Forces => (ani::potentials(model.clone(), precision, isa), ani::footprint()),
-                        Goal::Embeddings => {
-                            (ani::embedders(model.clone(), precision, isa), ani::embedder_footprint(model))
-                        }
+                        Goal::Forces => (ani::potentials(model, precision, isa, N), ani::footprint()),
+                        Goal::Embeddings => (
+                            (0..N).map(|_| ani::embedder(model, precision, isa)).collect(),
+                            ani::embedder_footprint(model),
+                        ),
                     };
                     (potentials, Footprint { atom, edge })
                 }
