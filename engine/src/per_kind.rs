@@ -77,8 +77,8 @@ impl<T: Real> LinearMap<T> {
             let (entry, factors) = (sum_of_products(program, isa, &self.products, kind), &self.products[0]);
             let (rows, columns) = (factors[0].rows, factors[factors.len() - 1].columns);
             match self.transposed {
-                false => Matrix::new(rows, columns, entry),
-                true => Matrix::new(columns, rows, |column, row| entry(row, column)),
+                false => Matrix::new(isa, [rows, columns], entry),
+                true => Matrix::new(isa, [columns, rows], |column, row| entry(row, column)),
             }
         })
     }
@@ -107,9 +107,10 @@ fn product(program: &Program, isa: InstructionSet, factors: &[Weights], kind: Ki
     }
     factors[1..].iter().fold(result, |left, weights| {
         let values = program.graph.matrix(weights, kind);
-        let right = Matrix::new(weights.rows, weights.columns, |row, column| values[row * weights.columns + column]);
+        let right =
+            Matrix::new(isa, [weights.rows, weights.columns], |row, column| values[row * weights.columns + column]);
         let mut result = vec![0.0; rows * padded::<f64>(weights.columns)];
-        right.apply(isa, &left, &mut result, Store::Overwrite);
+        right.apply(&left, &mut result, Store::Overwrite);
         result
     })
 }

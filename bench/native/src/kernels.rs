@@ -56,9 +56,9 @@ impl Bench {
 
     fn product(&mut self) {
         let (isa, rows, weights) = (self.isa, 5 * ATOMS, self.numbers(WIDTH * WIDTH));
-        let matrix = Matrix::new(WIDTH, WIDTH, |row, column| weights[row * WIDTH + column].into());
+        let matrix = Matrix::new(isa, [WIDTH, WIDTH], |row, column| weights[row * WIDTH + column].into());
         let (input, mut output) = (self.numbers(rows * WIDTH), self.numbers(rows * WIDTH));
-        let work = || matrix.apply(isa, &input, &mut output, Store::Overwrite);
+        let work = || matrix.apply(&input, &mut output, Store::Overwrite);
         self.time("Linear map", 2 * rows * WIDTH * WIDTH, work);
     }
 
@@ -118,8 +118,11 @@ impl Bench {
         let geometry =
             EdgeGeometry { offsets: &offsets, neighbours: &neighbours, directions: &directions, lengths: &lengths };
         let (table, harmonics) = (self.numbers(INTERVALS * TERMS * columns), Harmonics::new(3));
-        let interval = |edge: usize| &table[edge % NEIGHBOURS * INTERVALS / NEIGHBOURS * TERMS * columns..];
-        let knots: Vec<_> = (0..count).map(|edge| Knot { interval: interval(edge), t: 0.3, rate: 1.0 }).collect();
+        let knot = |edge: usize| {
+            let rank = edge % NEIGHBOURS * INTERVALS / NEIGHBOURS;
+            Knot { interval: &table[rank * TERMS * columns..], t: 0.3, rate: 1.0, rank: rank as u32 }
+        };
+        let knots: Vec<_> = (0..count).map(knot).collect();
         for ((pass, way), operations) in
             [(Pass::Forward, "forward"), (Pass::Backward, "backward")].into_iter().zip(operations)
         {

@@ -52,7 +52,8 @@ impl<T: Real> Plan<T> {
         let pairs = Table::<T>::most_pairs(rows.iter().map(|row| row.width).sum());
         let (domain, mut layers) = (Arc::new(Domain::new(&program, tolerance / 4.0).within(pairs)), Vec::new());
         for row in rows {
-            let table = Table::new(Functions::new(&program, isa, row.columns, row.width), domain.clone(), tolerance);
+            let functions = Functions::new(&program, isa, row.columns, row.width);
+            let table = Table::new(functions, domain.clone(), tolerance, isa.lanes::<T>());
             layers.push(Layer { table, harmonics: Harmonics::new(row.degree) });
         }
         let mut builder = Builder::new(&folded, &convolutions);

@@ -109,11 +109,16 @@ impl<'a, T: Real> Context<'a, T> {
 }
 
 impl<T: Real> Step<T> {
-    pub fn run(&self, context: &mut Context<T>, arrays: &mut Arrays<T>) {
-        arrays.writing(&self.writes, |arrays, outputs| self.apply(context, arrays, outputs));
+    /// The `later` steps of the phase tell it what to fetch.
+    pub fn run(&self, later: &[Self], context: &mut Context<T>, arrays: &mut Arrays<T>) {
+        arrays.writing(&self.writes, |arrays, outputs| self.apply(later, context, arrays, outputs));
     }
 
-    fn apply(&self, context: &mut Context<T>, arrays: &Arrays<T>, outputs: &mut [&mut [T]]) {
+    fn map(&self) -> Option<&LinearMap<T>> {
+        if let Action::Linear(map, _) = &self.action { Some(map) } else { None }
+    }
+
+    fn apply(&self, later: &[Self], context: &mut Context<T>, arrays: &Arrays<T>, outputs: &mut [&mut [T]]) {
         let (program, isa, atoms, line) = (context.program, context.isa, context.rows.len(), padded::<T>(1));
         let read = |index: usize| arrays.rows(self.reads[index]);
         match &self.action {
@@ -153,7 +158,13 @@ impl<T: Real> Step<T> {
                     let atoms = runs[0].atoms.start..runs[runs.len() - 1].atoms.end;
                     let (input, output) =
                         (&read(0)[context.part(read(0), &atoms)], context.part_mut(outputs[0], &atoms));
-                    map.matrix(program, isa, runs[0].kind).apply(isa, input, output, *store);
+                    let next = match context.runs.iter().find(|run| run.atoms.start == atoms.end) {
+                        Some(run) => Some(map.matrix(program, isa, run.kind)),
+                        None => {
+                            later.iter().find_map(Self::map).map(|map| map.matrix(program, isa, context.runs[0].kind))
+                        }
+                    };
+                    map.matrix(program, isa, runs[0].kind).apply_before(next, input, output, *store);
                 }
             }
             Action::Convolve(path) => path.forward(context.edges(), arrays.whole(self.reads[0]), outputs[0]),

@@ -149,8 +149,8 @@ impl<T: Real> Tile<'_, T> {
         });
         let (runs, rows, results) = (&all.runs(&self.rows), self.rows, self.results);
         let mut context = Context { program: &plan.program, isa: plan.isa, all, rows, runs, edges, results };
-        for step in &phase.steps {
-            step.run(&mut context, &mut arrays);
+        for (index, step) in phase.steps.iter().enumerate() {
+            step.run(&phase.steps[index + 1..], &mut context, &mut arrays);
         }
         if let (Some(edges), Some((_, Pass::Backward))) = (context.edges, phase.layer) {
             edges.add_gradients(self.gradients);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use mlipd_fused::cpu::spline::TERMS;
-use mlipd_fused::cpu::{InstructionSet, Real};
+use mlipd_fused::cpu::{InstructionSet, Real, padded};
 use mlipd_fused::gpu::{Buffer, DeviceFault, Interval, Session, bucket};
 use mlipd_models::Program;
 use rayon::prelude::*;
@@ -28,7 +28,7 @@ impl<T: Real> Tables<T> {
         let domain = Arc::new(Domain::new(program, Table::<T>::TOLERANCE / 4.0));
         let table = |layer: &Layer| {
             let functions = Functions::new(program, InstructionSet::best(), layer.columns.clone(), layer.width);
-            Table::new(functions, domain.clone(), Table::<T>::TOLERANCE)
+            Table::new(functions, domain.clone(), Table::<T>::TOLERANCE, padded::<T>(1))
         };
         let views = Layer::views(layers.len(), domain.directed);
         Self { serial: SERIAL.fetch_add(1, Relaxed), layers: layers.iter().map(table).collect(), views, domain }

@@ -48,7 +48,7 @@ impl Functions {
     pub fn new(program: &Arc<Program>, isa: InstructionSet, columns: Vec<Columns>, width: usize) -> Self {
         let mut networks = BTreeMap::new();
         for block in &columns {
-            networks.entry(block.network).or_insert_with(|| Network::new(program, block.network));
+            networks.entry(block.network).or_insert_with(|| Network::new(program, isa, block.network));
         }
         Self { program: program.clone(), isa, networks, columns, width }
     }
@@ -68,7 +68,7 @@ impl Functions {
         }
         let mut result = vec![0.0; rows * self.width];
         for (&index, network) in &self.networks {
-            let output = network.evaluate((&self.program, self.isa), piece.kinds, &input, rows);
+            let output = network.evaluate(&self.program, piece.kinds, &input, rows);
             for block in self.columns.iter().filter(|block| block.network == index) {
                 let own = output.chunks(output.len() / rows).map(|row| &row[block.outputs.clone()]);
                 let targets = result.chunks_mut(self.width).map(|row| &mut row[block.in_row.clone()]);
@@ -109,13 +109,13 @@ impl Functions {
     ) -> Vec<f64> {
         let (program, isa) = (&self.program, self.isa);
         let mut features = vec![0.0; padded::<f64>(block.outputs.len())];
-        embedding.matrix(program, isa, neighbour).apply(isa, &[1.0; padded::<f64>(1)], &mut features, Store::Overwrite);
+        embedding.matrix(program, isa, neighbour).apply(&[1.0; padded::<f64>(1)], &mut features, Store::Overwrite);
         let mut products = features.repeat(rows.len());
         let mut mixed = vec![0.0; rows.len() * padded::<f64>(block.in_row.len())];
         for (products, row) in products.chunks_mut(features.len()).zip(rows) {
             products.iter_mut().zip(row).for_each(|(product, value)| *product *= value);
         }
-        map.matrix(program, isa, centre).apply(isa, &products, &mut mixed, Store::Overwrite);
+        map.matrix(program, isa, centre).apply(&products, &mut mixed, Store::Overwrite);
         mixed
     }
 }

@@ -28,12 +28,12 @@ struct Norm {
 }
 
 impl Network {
-    pub fn new(program: &Program, index: usize) -> Self {
+    pub fn new(program: &Program, isa: InstructionSet, index: usize) -> Self {
         let (network, read) =
             (&program.graph.networks[index], |weights| program.graph.matrix(&weights, Kind::default()));
         let matrix = |weights: Weights| {
             let values = read(weights);
-            Matrix::new(weights.rows, weights.columns, |row, column| values[row * weights.columns + column])
+            Matrix::new(isa, [weights.rows, weights.columns], |row, column| values[row * weights.columns + column])
         };
         let layer = |&RadialLayer { weights, bias, norm, activation }| Layer {
             matrix: matrix(weights),
@@ -46,30 +46,24 @@ impl Network {
     }
 
     /// Takes padded `rows` of the basis to padded rows of outputs.
-    pub fn evaluate(
-        &self,
-        (program, isa): (&Program, InstructionSet),
-        kinds: [Kind; 2],
-        basis: &[f64],
-        rows: usize,
-    ) -> Vec<f64> {
+    pub fn evaluate(&self, program: &Program, kinds: [Kind; 2], basis: &[f64], rows: usize) -> Vec<f64> {
         let mut bias = self.layers[0].bias.clone();
         bias.resize(padded::<f64>(bias.len()), 0.0);
         for ((embedding, matrix), kind) in self.ends.iter().zip(kinds) {
             let mut features = program.graph.matrix(embedding, Kind { head: 0, ..kind });
             features.resize(padded::<f64>(features.len()), 0.0);
-            matrix.apply(isa, &features, &mut bias, Store::Add);
+            matrix.apply(&features, &mut bias, Store::Add);
         }
-        let first = self.layers[0].apply(isa, basis, &bias, rows);
-        self.layers[1..].iter().fold(first, |input, layer| layer.apply(isa, &input, &layer.bias, rows))
+        let first = self.layers[0].apply(basis, &bias, rows);
+        self.layers[1..].iter().fold(first, |input, layer| layer.apply(&input, &layer.bias, rows))
     }
 }
 
 impl Layer {
-    fn apply(&self, isa: InstructionSet, input: &[f64], bias: &[f64], rows: usize) -> Vec<f64> {
+    fn apply(&self, input: &[f64], bias: &[f64], rows: usize) -> Vec<f64> {
         let (outputs, stride) = (self.bias.len(), padded::<f64>(self.bias.len()));
         let mut output = vec![0.0; rows * stride];
-        self.matrix.apply(isa, input, &mut output, Store::Overwrite);
+        self.matrix.apply(input, &mut output, Store::Overwrite);
         for (values, slopes) in output.chunks_mut(2 * stride).map(|pair| pair.split_at_mut(stride)) {
             let (values, slopes) = (&mut values[..outputs], &mut slopes[..outputs]);
             values.iter_mut().zip(bias).for_each(|(value, bias)| *value += bias);

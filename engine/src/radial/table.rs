@@ -25,6 +25,8 @@ pub(crate) struct Table<T> {
     functions: Functions,
     domain: Arc<Domain>,
     tolerance: f64,
+    /// Of the vectors that the coefficients are laid out for.
+    lanes: usize,
     /// A piece that no spline fits holds none, and its edges go through the network itself.
     pieces: Vec<OnceLock<Option<Box<Spline<T>>>>>,
     by_kinds: bool,
@@ -35,10 +37,10 @@ impl<T: Real> Table<T> {
     /// What an executor asks for, relative to the functions' size.
     pub const TOLERANCE: f64 = if size_of::<T>() == size_of::<f32>() { 3e-8 } else { 1e-10 };
 
-    pub fn new(functions: Functions, domain: Arc<Domain>, tolerance: f64) -> Self {
+    pub fn new(functions: Functions, domain: Arc<Domain>, tolerance: f64, lanes: usize) -> Self {
         let by_kinds = functions.mixes();
         let pieces = (0..domain.pieces()[usize::from(by_kinds)]).map(|_| OnceLock::new()).collect();
-        Self { functions, domain, tolerance, pieces, by_kinds, bytes: AtomicUsize::new(0) }
+        Self { functions, domain, tolerance, lanes, pieces, by_kinds, bytes: AtomicUsize::new(0) }
     }
 
     /// About how many pairs of elements a model may keep tables for, when its layers have so many columns in all.
@@ -74,7 +76,7 @@ impl<T: Real> Table<T> {
             tracing::debug!(?piece, intervals, "built a radial table");
             let (fitted, intervals) = fitted.zip(intervals)?;
             let mut coefficients = Buffer::zeros(fitted.len() * TERMS);
-            pack(fitted, &mut coefficients);
+            self.pack(fitted, &mut coefficients);
             self.bytes.fetch_add(size_of_val(&*coefficients), Relaxed);
             Some(Box::new(Spline { intervals, rate: T::from_f64(2.0 * intervals as f64 / piece.length), coefficients }))
         };
@@ -87,14 +89,23 @@ impl<T: Real> Table<T> {
         for run in places.chunk_by(|a, b| self.index(a) == self.index(b)) {
             let Some(&Spline { intervals, rate, ref coefficients }) = self.spline(&run[0]) else {
                 untabulated.extend(knots.len()..knots.len() + run.len());
-                knots.resize(knots.len() + run.len(), Knot { interval: &[], t: T::zero(), rate: T::one() });
+                knots.resize(
+                    knots.len() + run.len(),
+                    Knot { interval: &[], t: T::zero(), rate: T::one(), rank: u32::MAX },
+                );
                 continue;
             };
+            let piece = self.index(&run[0]);
             knots.extend(run.iter().map(|place| {
                 let point = place.fraction * f64::from(intervals as i32);
                 let index = (point as i32).min(intervals as i32 - 1);
                 let t = T::from_f64(2.0 * (point - f64::from(index)) - 1.0);
-                Knot { interval: &coefficients[index as usize * size..][..size], t, rate }
+                Knot {
+                    interval: &coefficients[index as usize * size..][..size],
+                    t,
+                    rate,
+                    rank: piece << 8 | index as u32,
+                }
             }));
         }
         for (edge, interval) in untabulated.iter().zip(spare.reuse(untabulated.len() * size).chunks_mut(size)) {
@@ -109,15 +120,15 @@ impl<T: Real> Table<T> {
         let piece = self.domain.piece(place);
         let exact = self.functions.evaluate(piece, &[piece.start + place.fraction * piece.length]);
         let (values, slopes) = exact.split_at(self.width());
-        pack(values.iter().zip(slopes).map(|(&value, &slope)| [value, slope, 0.0, 0.0, 0.0, 0.0]), interval);
+        self.pack(values.iter().zip(slopes).map(|(&value, &slope)| [value, slope, 0.0, 0.0, 0.0, 0.0]), interval);
     }
-}
 
-/// Lays out the polynomials of one interval after another for the kernels.
-fn pack<T: Real>(polynomials: impl IntoIterator<Item = [f64; TERMS]>, into: &mut [T]) {
-    for (column, polynomial) in polynomials.into_iter().enumerate() {
-        for (power, coefficient) in polynomial.into_iter().enumerate() {
-            into[spline::index::<T>(column, power)] = T::from_f64(coefficient);
+    /// Lays out the polynomials of one interval after another for the kernels.
+    fn pack(&self, polynomials: impl IntoIterator<Item = [f64; TERMS]>, into: &mut [T]) {
+        for (column, polynomial) in polynomials.into_iter().enumerate() {
+            for (power, coefficient) in polynomial.into_iter().enumerate() {
+                into[spline::index(self.lanes, column, power)] = T::from_f64(coefficient);
+            }
         }
     }
 }
@@ -141,7 +152,7 @@ mod tests {
         );
         let domain = Arc::new(Domain::new(&program, 1e-12));
         let table =
-            Table::new(Functions::new(&program, InstructionSet::best(), columns, width), domain.clone(), tolerance);
+            Table::new(Functions::new(&program, InstructionSet::best(), columns, width), domain.clone(), tolerance, 4);
         let (mut random, mut spare, mut worst) = (fastrand::Rng::with_seed(1), Buffer::<f64>::default(), [0f64; 3]);
         for _ in 0..300 {
             let distance = random.f64() * program.cutoff;
@@ -149,7 +160,7 @@ mod tests {
             let exact = table.functions.evaluate(domain.piece(&place[0]), &[distance]);
             let knot = table.knots(&place, &mut spare)[0];
             for column in 0..width {
-                let [value, slope] = knot.evaluate(column);
+                let [value, slope] = knot.evaluate(4, column);
                 let found = [value - exact[column], slope * knot.rate - exact[width + column], value];
                 worst = [0, 1, 2].map(|n| worst[n].max(found[n].abs()));
             }

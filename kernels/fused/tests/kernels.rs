@@ -37,20 +37,20 @@ macro_rules! compare {
 fn product<T: Real>(isa: InstructionSet, [rows, inputs, outputs]: [usize; 3]) -> Vec<f64> {
     let mut random = Rng::with_seed(0);
     let weights = numbers::<f64>(&mut random, inputs * outputs);
-    let matrix = Matrix::<T>::new(inputs, outputs, |input, output| weights[input * outputs + output]);
+    let matrix = Matrix::<T>::new(isa, [inputs, outputs], |input, output| weights[input * outputs + output]);
     let (from, to) = (padded::<T>(inputs), padded::<T>(outputs));
     let mut input = vec![T::zero(); rows * from];
     input.chunks_mut(from).for_each(|row| row[..inputs].copy_from_slice(&numbers(&mut random, inputs)));
     let mut output = vec![T::nan(); rows * to];
-    matrix.apply(isa, &input, &mut output, Store::Overwrite);
+    matrix.apply(&input, &mut output, Store::Overwrite);
     for (row, expected) in input.chunks(from).zip(output.chunks(to)) {
         let mut alone = vec![T::zero(); to];
-        matrix.apply(isa, row, &mut alone, Store::Overwrite);
+        matrix.apply(row, &mut alone, Store::Overwrite);
         assert_eq!(alone, expected, "a row's bits do not depend on the other rows");
         let last: f64 = (0..inputs).map(|k| row[k].as_f64() * weights[(k + 1) * outputs - 1]).sum();
         assert!((alone[outputs - 1].as_f64() - last).abs() < 1e-4);
     }
-    matrix.apply(isa, &input, &mut output, Store::Add);
+    matrix.apply_before(Some(&matrix), &input, &mut output, Store::Add);
     output.chunks(to).flat_map(|row| widen(&row[..outputs])).collect()
 }
 
@@ -80,9 +80,12 @@ fn on_edges<T: Real>(isa: InstructionSet, columns: usize, mut work: impl FnMut(&
         EdgeGeometry { offsets: &OFFSETS, neighbours: &neighbours, directions: &directions, lengths: &[2.0; 70] };
     let mut table = vec![T::zero(); 3 * columns * TERMS];
     for (n, value) in numbers(&mut random, table.len()).into_iter().enumerate() {
-        table[index::<T>(n / TERMS, n % TERMS)] = value;
+        table[index(isa.lanes::<T>(), n / TERMS, n % TERMS)] = value;
     }
-    let knot = |t| Knot { interval: &table[random.usize(..3) * columns * TERMS..], t, rate: T::from_f64(1.5) };
+    let knot = |t| {
+        let rank = random.u32(..3);
+        Knot { interval: &table[rank as usize * columns * TERMS..], t, rate: T::from_f64(1.5), rank }
+    };
     let knots: Vec<_> = numbers(&mut Rng::with_seed(3), 70).into_iter().map(knot).collect();
     let (harmonics, mut scratch, mut gradients) = (Harmonics::new(5), EdgeScratch::default(), [[T::zero(); 3]; 70]);
     for pass in [Pass::Forward, Pass::Backward] {
@@ -145,7 +148,7 @@ fn bundle<T: Real>(isa: InstructionSet, form: Form, width: usize) -> Vec<f64> {
 #[test]
 fn bundles_of_every_form_and_width() {
     for form in Form::ALL {
-        for width in [16, 48] {
+        for width in [16, 32, 48, 64, 128] {
             compare!(bundle, form, width);
         }
     }

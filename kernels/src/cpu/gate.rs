@@ -42,8 +42,9 @@ impl<'a, T: Real> Layer<'a, T> {
     fn new(isa: InstructionSet, gate: &'a Gate<&'a [T]>) -> Self {
         let outputs = gate.biases[0].len();
         let channels = Vec::from_iter(gate.weights[..gate.sources.len()].iter().map(|weights| weights.len() / outputs));
-        let weights =
-            gate.weights.map(|all| Matrix::new(all.len() / outputs, outputs, |a, b| all[a * outputs + b].as_f64()));
+        let weights = gate
+            .weights
+            .map(|all| Matrix::new(isa, [all.len() / outputs, outputs], |a, b| all[a * outputs + b].as_f64()));
         Self { isa, gate, rows: gate.sources[0].len() / channels[0], channels, outputs, weights }
     }
 
@@ -78,7 +79,7 @@ impl<'a, T: Real> Layer<'a, T> {
         for side in 0..2 {
             let into = tile.sides[side].reuse(rows * width);
             into.chunks_mut(width).for_each(|row| row[..self.outputs].copy_from_slice(self.gate.biases[side]));
-            self.weights[side].apply(self.isa, &tile.normalised[self.gate.source_of(side)], into, Store::Add);
+            self.weights[side].apply(&tile.normalised[self.gate.source_of(side)], into, Store::Add);
         }
         let activated = Activated { values: tile.gates.reuse(rows * width), slopes: tile.slopes.reuse(rows * width) };
         sigmoid(self.isa, T::one(), &tile.sides[1], activated);
@@ -150,8 +151,9 @@ pub(crate) fn backward<T: Real>(isa: InstructionSet, gate: &Gate<&[T]>, gradient
     let layer = Layer::new(isa, gate);
     let (outputs, width) = (layer.outputs, padded::<T>(layer.outputs));
     let channels = [0, 1].map(|side| layer.channels[gate.source_of(side)]);
-    let transposed =
-        gate.weights.map(|all| Matrix::<T>::new(outputs, all.len() / outputs, |b, a| all[a * outputs + b].as_f64()));
+    let transposed = gate
+        .weights
+        .map(|all| Matrix::<T>::new(isa, [outputs, all.len() / outputs], |b, a| all[a * outputs + b].as_f64()));
     let share = layer.rows.div_ceil(SHARES).next_multiple_of(ROWS);
     let mut sources =
         Vec::from_iter(gate.sources.iter().map(|source| in_parts(&cut(source.len(), 1 << 16), |(), _, _| {})));
@@ -174,7 +176,7 @@ pub(crate) fn backward<T: Real>(isa: InstructionSet, gate: &Gate<&[T]>, gradient
                 product(isa, left, by_side, width, (weights, Store::Add));
                 product(isa, Strided { values: &[T::one()], strides: [0, 0] }, by_side, width, (bias, Store::Add));
                 let store = if source == side { Store::Overwrite } else { Store::Add };
-                transposed[side].apply(isa, by_side, by_normalised.reuse(rows * padded::<T>(channels)), store);
+                transposed[side].apply(by_side, by_normalised.reuse(rows * padded::<T>(channels)), store);
                 if side == 1 || gate.source_of(1) == 1 {
                     let output = &mut parts[source][(first - start) * channels..][..rows * channels];
                     layer.denormalise(tile, source, by_normalised, output);

@@ -51,22 +51,41 @@ pub struct EdgeScratch<T> {
     pub(super) matrices: Buffer<T>,
 }
 
+/// What a kernel needs of one edge.
+#[derive(Clone, Copy)]
+pub(super) struct Edge<T> {
+    /// Of its knot.
+    pub interval: *const T,
+    pub t: T,
+    /// From the receiver of its message to the sender.
+    pub direction: [T; 3],
+    pub centre: u32,
+    pub neighbour: u32,
+}
+
 /// Edges, ready for convolutions in one direction.
 pub struct Edges<'a, T> {
     pub(super) isa: InstructionSet,
     pub(super) pass: Pass,
     pub(super) geometry: EdgeGeometry<'a, T>,
+    /// Going forward they are in the geometry's order. Going backward no sum stays in a register from one to the
+    /// next, so they are in the table's order, and each interval is brought into the cache once.
+    pub(super) list: Vec<Edge<T>>,
+    /// For each of the list, its place in the geometry and among the knots.
+    origins: Vec<u32>,
+    /// Going forward, the intervals that the edges read, mostly once each.
+    pub(super) intervals: Vec<*const T>,
     /// One more than the largest neighbour.
     pub(super) gathered_atoms: usize,
     pub(super) harmonic_count: usize,
     /// Each has `table_width` columns or more.
-    pub(super) knots: Vec<Knot<'a, T>>,
+    knots: Vec<Knot<'a, T>>,
     pub(super) table_width: usize,
     pub(super) scratch: &'a mut EdgeScratch<T>,
 }
 
 impl<'a, T: Real> Edges<'a, T> {
-    /// Takes one knot for each edge, in a table of `table_width` columns.
+    /// Takes one knot for each edge, in a table of `table_width` columns that is laid out for the instruction set.
     pub fn new(
         (isa, pass): (InstructionSet, Pass),
         geometry: EdgeGeometry<'a, T>,
@@ -79,14 +98,33 @@ impl<'a, T: Real> Edges<'a, T> {
         assert!(geometry.offsets.last() == Some(&count) && geometry.directions.len() == count);
         assert!(table_width == padded::<T>(table_width) && knots.len() == count);
         assert!(knots.iter().all(|knot| knot.interval.len() >= table_width * TERMS));
-        let blocks = count.div_ceil(BLOCK);
-        scratch.harmonics.reuse(blocks * harmonics.count() * pass.parts() * BLOCK);
+        let (list, origins) = list(pass, geometry, &knots);
+        scratch.harmonics.reuse(count.div_ceil(BLOCK) * harmonics.count() * pass.parts() * BLOCK);
         if pass == Pass::Backward {
-            scratch.gradients.reuse(count * 3 * padded::<T>(1)).fill(T::zero());
+            scratch.gradients.reuse(count * 3 * isa.lanes::<T>()).fill(T::zero());
         }
-        isa.run(Prepare { pass, directions: geometry.directions, harmonics, scratch });
+        isa.run(Prepare { pass, list: &list, harmonics, scratch });
         let gathered_atoms = geometry.neighbours.iter().max().map_or(0, |&last| last as usize + 1);
-        Self { isa, pass, geometry, gathered_atoms, harmonic_count: harmonics.count(), knots, table_width, scratch }
+        let harmonic_count = harmonics.count();
+        let intervals = if pass == Pass::Forward { intervals(&knots) } else { Vec::new() };
+        Self {
+            isa,
+            pass,
+            geometry,
+            list,
+            origins,
+            intervals,
+            gathered_atoms,
+            harmonic_count,
+            knots,
+            table_width,
+            scratch,
+        }
+    }
+
+    /// One column's value for an edge of the list, and its derivative by t.
+    pub(super) fn radial(&self, edge: usize, column: usize) -> [T; 2] {
+        self.knots[self.origins[edge] as usize].evaluate(self.isa.lanes::<T>(), column)
     }
 
     pub(super) fn centres(&self) -> usize {
@@ -106,6 +144,51 @@ impl<'a, T: Real> Edges<'a, T> {
     }
 }
 
+/// The edges in the order of a pass, and where each was. A centre's own come in an order that no other centre changes.
+fn list<T: Real>(pass: Pass, geometry: EdgeGeometry<T>, knots: &[Knot<T>]) -> (Vec<Edge<T>>, Vec<u32>) {
+    let EdgeGeometry { offsets, neighbours, directions, .. } = geometry;
+    let count = u32::try_from(knots.len()).expect("a tile is small");
+    let mut centres = Vec::with_capacity(knots.len());
+    offsets[1..].iter().zip(0u32..).for_each(|(&end, centre)| centres.resize(end, centre));
+    let (sign, origins) = match pass {
+        Pass::Forward => (T::one(), Vec::from_iter(0..count)),
+        Pass::Backward => (-T::one(), by_rank(knots)),
+    };
+    let edge = |&origin: &u32| {
+        let (origin, Knot { interval, t, .. }) = (origin as usize, knots[origin as usize]);
+        let (direction, interval) = (directions[origin].map(|x| sign * x), interval.as_ptr());
+        Edge { interval, t, direction, centre: centres[origin], neighbour: neighbours[origin] }
+    };
+    (origins.iter().map(edge).collect(), origins)
+}
+
+/// The places of some knots, in a stable order of their ranks.
+fn by_rank<T>(knots: &[Knot<T>]) -> Vec<u32> {
+    // Only the first of each run is sorted.
+    let (mut starts, mut count) = (vec![0; knots.len() + 1], 0);
+    for (place, knot) in knots.iter().enumerate() {
+        starts[count] = u64::from(knot.rank) << 32 | place as u64;
+        count += usize::from(place == 0 || knots[place - 1].rank != knot.rank);
+    }
+    starts[..count].sort_unstable();
+    let mut places = Vec::with_capacity(knots.len());
+    for &start in &starts[..count] {
+        let run = knots[start as u32 as usize..].iter().take_while(|knot| knot.rank == (start >> 32) as u32);
+        places.extend(run.zip(start as u32..).map(|(_, place)| place));
+    }
+    places
+}
+
+/// The interval of each knot whose rank is not remembered.
+fn intervals<T>(knots: &[Knot<T>]) -> Vec<*const T> {
+    let mut remembered = [u32::MAX; 1024];
+    let is_new = |knot: &&Knot<T>| {
+        let hash = knot.rank.wrapping_mul(0x9e37_79b9) >> 22;
+        std::mem::replace(&mut remembered[hash as usize], knot.rank) != knot.rank
+    };
+    knots.iter().filter(is_new).map(|knot| knot.interval.as_ptr()).collect()
+}
+
 /// Two unit vectors normal to `n` and each other (Duff and others, JCGT 6, 1, 2017).
 #[inline(always)]
 fn tangents<T: Real>([x, y, z]: [T; 3]) -> [[T; 3]; 2] {
@@ -117,7 +200,7 @@ fn tangents<T: Real>([x, y, z]: [T; 3]) -> [[T; 3]; 2] {
 
 struct Prepare<'a, T> {
     pass: Pass,
-    directions: &'a [[T; 3]],
+    list: &'a [Edge<T>],
     harmonics: &'a Harmonics<T>,
     scratch: &'a mut EdgeScratch<T>,
 }
@@ -127,21 +210,20 @@ impl<T: Real> Kernel for Prepare<'_, T> {
     fn plain(self) {
         let harmonics = &mut self.scratch.harmonics;
         let outputs = harmonics.as_chunks_mut::<BLOCK>().0.chunks_exact_mut(self.harmonics.count() * self.pass.parts());
-        for (directions, output) in self.directions.chunks(BLOCK).zip(outputs) {
-            let [x, y, z] = transpose(directions);
+        for (edges, output) in self.list.chunks(BLOCK).zip(outputs) {
+            let [x, y, z] = directions(edges);
             if self.pass == Pass::Forward {
                 self.harmonics.evaluate(&[[x], [y], [z]], output);
                 continue;
             }
-            // The message came the other way, so its direction and tangents are the opposite ones.
             let mut frame = [[[T::zero(); BLOCK]; 3]; 3];
             for lane in 0..BLOCK {
                 let direction = [x[lane], y[lane], z[lane]];
                 let [first, second] = tangents(direction);
                 for axis in 0..3 {
-                    frame[axis][0][lane] = -direction[axis];
-                    frame[axis][1][lane] = -first[axis];
-                    frame[axis][2][lane] = -second[axis];
+                    frame[axis][0][lane] = direction[axis];
+                    frame[axis][1][lane] = first[axis];
+                    frame[axis][2][lane] = second[axis];
                 }
             }
             self.harmonics.evaluate(&frame, output);
@@ -154,16 +236,16 @@ impl<T: Real> Kernel for Prepare<'_, T> {
     }
 }
 
-/// Up to a block of records, as one array of lanes a field. Lanes beyond the records are zero.
+/// Of up to a block of edges, as one array of lanes an axis. Lanes beyond the edges are zero.
 #[inline(always)]
-fn transpose<T: Real, const N: usize>(records: &[[T; N]]) -> [Lanes<T>; N] {
-    let mut fields = [[T::zero(); BLOCK]; N];
-    for (lane, record) in records.iter().enumerate().take(BLOCK) {
-        for n in 0..N {
-            fields[n][lane] = record[n];
+fn directions<T: Real>(edges: &[Edge<T>]) -> [Lanes<T>; 3] {
+    let mut axes = [[T::zero(); BLOCK]; 3];
+    for (lane, edge) in edges.iter().enumerate().take(BLOCK) {
+        for axis in 0..3 {
+            axes[axis][lane] = edge.direction[axis];
         }
     }
-    fields
+    axes
 }
 
 struct Reduce<'a, 'b, T> {
@@ -171,36 +253,39 @@ struct Reduce<'a, 'b, T> {
     output: &'a mut [[T; 3]],
 }
 
-impl<T: Real> Reduce<'_, '_, T> {
-    #[inline(always)]
-    fn add(&mut self, edge: usize, [along, first, second]: [T; 3]) {
-        let EdgeGeometry { directions, lengths, .. } = self.edges.geometry;
-        let (direction, inverse_length) = (directions[edge], T::from_f64(lengths[edge]).recip());
-        let ([a, b], along) = (tangents(direction), along * self.edges.knots[edge].rate);
-        for axis in 0..3 {
-            self.output[edge][axis] += along * direction[axis] + (first * a[axis] + second * b[axis]) * inverse_length;
-        }
-    }
-}
-
 impl<T: Real> Kernel for Reduce<'_, '_, T> {
-    fn plain(mut self) {
-        let line = padded::<T>(1);
-        for (edge, lanes) in self.edges.scratch.gradients.chunks(3 * line).enumerate() {
-            self.add(edge, [0, 1, 2].map(|part| lanes[part * line..][..line].iter().copied().sum()));
-        }
+    fn plain(self) {
+        self.simd(pulp::Scalar);
     }
 
     #[inline(always)]
-    fn simd<S: Simd>(mut self, simd: S) {
-        let line = padded::<T>(1);
-        for (edge, lanes) in self.edges.scratch.gradients.chunks_exact(3 * line).enumerate() {
-            let mut sums = [T::zero(); 3];
-            for part in 0..3 {
-                // The kernels of this instruction set add to the first vector of a line only.
-                sums[part] = Vector::<S, T>::read(simd, &lanes[part * line..]).sum();
+    fn simd<S: Simd>(self, simd: S) {
+        let (Edges { list, origins, knots, geometry, scratch, .. }, lanes) = (self.edges, Vector::<S, T>::LANES);
+        let blocks = list.chunks(BLOCK).zip(origins.chunks(BLOCK)).zip(scratch.gradients.chunks(BLOCK * 3 * lanes));
+        for ((edges, origins), gradients) in blocks {
+            let (mut sums, mut rates, mut lengths) = ([[T::zero(); BLOCK]; 3], [T::zero(); BLOCK], [T::one(); BLOCK]);
+            for (lane, (parts, &origin)) in gradients.chunks_exact(3 * lanes).zip(origins).enumerate() {
+                for part in 0..3 {
+                    sums[part][lane] = Vector::<S, T>::read(simd, &parts[part * lanes..]).sum();
+                }
+                rates[lane] = knots[origin as usize].rate;
+                lengths[lane] = T::from_f64(geometry.lengths[origin as usize]);
             }
-            self.add(edge, sums);
+            let mut vectors = directions(edges);
+            for lane in 0..BLOCK {
+                let n = [vectors[0][lane], vectors[1][lane], vectors[2][lane]];
+                let ([a, b], along, inverse) = (tangents(n), sums[0][lane] * rates[lane], lengths[lane].recip());
+                for axis in 0..3 {
+                    vectors[axis][lane] =
+                        along * n[axis] + (sums[1][lane] * a[axis] + sums[2][lane] * b[axis]) * inverse;
+                }
+            }
+            // The message came the other way.
+            for (lane, &origin) in origins.iter().enumerate() {
+                for axis in 0..3 {
+                    self.output[origin as usize][axis] -= vectors[axis][lane];
+                }
+            }
         }
     }
 }

@@ -47,6 +47,19 @@ impl InstructionSet {
         Self::available()[0]
     }
 
+    /// The numbers in one of its vectors.
+    pub fn lanes<T: Real>(self) -> usize {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Token::Avx512(_) => Vector::<pulp::x86::V4, T>::LANES,
+            #[cfg(target_arch = "x86_64")]
+            Token::Avx2(_) => Vector::<pulp::x86::V3, T>::LANES,
+            #[cfg(target_arch = "aarch64")]
+            Token::Neon(_) => Vector::<pulp::aarch64::Neon, T>::LANES,
+            Token::Plain => 1,
+        }
+    }
+
     /// Runs a kernel, compiled for this instruction set.
     pub fn run(self, kernel: impl Kernel) {
         match self.0 {
@@ -139,6 +152,15 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx")]
+#[inline]
+fn settle(mut register: std::arch::x86_64::__m256) -> std::arch::x86_64::__m256 {
+    // SAFETY: it is empty.
+    unsafe { std::arch::asm!("/* {} */", inout(ymm_reg) register, options(nostack, preserves_flags)) };
+    register
+}
+
 /// One register of `T`.
 #[derive(Clone, Copy)]
 pub struct Vector<S: Simd, T: Real>(S, T::Vector<S>);
@@ -221,6 +243,20 @@ impl<S: Simd, T: Real> Vector<S, T> {
     pub fn map(mut self, function: impl Fn(T) -> T) -> Self {
         for lane in bytemuck::cast_slice_mut(std::slice::from_mut(&mut self.1)) {
             *lane = function(*lane);
+        }
+        self
+    }
+
+    /// The same vector, which the compiler must have computed by here, and after which it reads memory anew.
+    ///
+    /// Left alone, it starts all of a long formula's chains at once, and spills them. This takes no instruction, and
+    /// does nothing where there are registers enough.
+    #[inline(always)]
+    pub fn settled(self) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Ok(register) = bytemuck::try_cast(self.1) {
+            // SAFETY: only AVX2's vectors have this size, and holding one proves that the processor has it.
+            return Self(self.0, bytemuck::cast(unsafe { settle(register) }));
         }
         self
     }

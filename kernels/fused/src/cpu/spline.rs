@@ -2,22 +2,21 @@
 //!
 //! An interval holds a polynomial for each column, in a variable t that runs from −1 to 1. Horner's rule gives
 //! the value in five multiply-adds, and the slope in four more. An interval is laid out as
-//! `[cache line of columns][power][column]`, so a kernel reads one stretch of memory.
+//! `[vector of columns][power][lane]`, so a kernel reads one stretch of memory. A GPU's vector is a cache line.
 #![allow(unsafe_code)]
 
 use pulp::Simd;
 
-use super::simd::Vector;
+use super::simd::{Vector, prefetch};
 use super::{Real, padded};
 
 /// Coefficients of one polynomial.
 pub const TERMS: usize = 6;
 
-/// Where a coefficient lies in an interval.
+/// Where a coefficient lies in an interval whose vectors have so many `lanes`.
 #[inline(always)]
-pub const fn index<T>(column: usize, power: usize) -> usize {
-    let line = padded::<T>(1);
-    (column / line * TERMS + power) * line + column % line
+pub const fn index(lanes: usize, column: usize, power: usize) -> usize {
+    (column / lanes * TERMS + power) * lanes + column % lanes
 }
 
 /// A polynomial's value at `t`, and its derivative by `t`.
@@ -35,36 +34,59 @@ pub struct Knot<'a, T> {
     pub t: T,
     /// dt/dr
     pub rate: T,
+    /// Edges go backward in this order, so it must depend on the model and the edge alone, and not on an address.
+    /// Knots of one interval should have the same.
+    pub rank: u32,
 }
 
 impl<T: Real> Knot<'_, T> {
     /// One column's value, and its derivative by `t`.
-    pub fn evaluate(&self, column: usize) -> [T; 2] {
-        horner(std::array::from_fn(|power| self.interval[index::<T>(column, power)]), self.t)
+    pub fn evaluate(&self, lanes: usize, column: usize) -> [T; 2] {
+        horner(std::array::from_fn(|power| self.interval[index(lanes, column, power)]), self.t)
     }
 }
 
-/// [`Knot::evaluate`] for a vector of columns. A slope that is not used is not computed.
+/// Asks for the coefficients of the cache line of columns that begins at `column`.
+#[inline(always)]
+pub(super) fn fetch<T>(interval: *const T, column: usize) {
+    for line in 0..TERMS {
+        prefetch(interval.wrapping_add(column * TERMS + line * padded::<T>(1)));
+    }
+}
+
+/// The values of a vector of columns.
 ///
 /// # Safety
-/// `column` must be a multiple of the lanes, in a cache line that `interval` holds.
+/// `first` must be where [`index`] puts power 0 of a column that is a multiple of the lanes.
 #[inline(always)]
-pub(super) unsafe fn vectors<S: Simd, T: Real>(
-    simd: S,
-    interval: *const T,
-    column: usize,
-    t: Vector<S, T>,
-) -> [Vector<S, T>; 2] {
-    let line = padded::<T>(1);
-    // SAFETY: the caller vouches for the line, which has all its powers.
+pub(super) unsafe fn values<S: Simd, T: Real>(simd: S, first: *const T, t: Vector<S, T>) -> Vector<S, T> {
+    let lanes = Vector::<S, T>::LANES;
+    // SAFETY: the caller vouches for the vector, which has all its powers.
     unsafe {
-        let first = interval.add(if Vector::<S, T>::LANES == line { column * TERMS } else { index::<T>(column, 0) });
-        let mut slope = Vector::load(simd, first.add((TERMS - 1) * line));
-        let mut value = slope.mul_add(t, Vector::load(simd, first.add((TERMS - 2) * line)));
-        for power in (0..TERMS - 2).rev() {
-            slope = slope.mul_add(t, value);
-            value = value.mul_add(t, Vector::load(simd, first.add(power * line)));
+        let mut value = Vector::load(simd, first.add((TERMS - 1) * lanes));
+        for power in (0..TERMS - 1).rev() {
+            value = value.mul_add(t, Vector::load(simd, first.add(power * lanes)));
         }
-        [value, slope]
+        value
+    }
+}
+
+/// [`Knot::evaluate`] for a vector of columns.
+///
+/// # Safety
+/// `first` must be where [`index`] puts power 0 of a column that is a multiple of the lanes.
+#[inline(always)]
+pub(super) unsafe fn vectors<S: Simd, T: Real>(simd: S, first: *const T, t: Vector<S, T>) -> [Vector<S, T>; 2] {
+    let lanes = Vector::<S, T>::LANES;
+    // SAFETY: the caller vouches for the vector, which has all its powers.
+    unsafe {
+        let mut slope = Vector::load(simd, first.add((TERMS - 1) * lanes));
+        let mut value = slope.mul_add(t, Vector::load(simd, first.add((TERMS - 2) * lanes)));
+        for power in (0..TERMS - 2).rev() {
+            // In this order each of the two overwrites itself, and takes one instruction.
+            slope = slope.mul_add(t, value).settled();
+            value = value.mul_add(t, Vector::load(simd, first.add(power * lanes)));
+        }
+        [value.settled(), slope]
     }
 }

@@ -5,6 +5,7 @@ use pulp::Simd;
 
 use super::ForwardCall;
 use super::coupling::Pattern;
+use crate::cpu::edges::Edge;
 use crate::cpu::harmonics::BLOCK;
 use crate::cpu::simd::{Kernel, Vector};
 use crate::cpu::{Edges, Real, spline};
@@ -50,7 +51,7 @@ impl<T: Real, const D1: usize, const L2: usize, const D3: usize> Forward<'_, '_,
     fn channels<S: Simd, const N: usize>(&mut self, simd: S, centre: usize, ring: usize, channel: usize) -> usize {
         let ForwardCall { path, edges, input, output } = &mut self.0;
         let (lanes, width) = (Vector::<S, T>::LANES, path.width);
-        let (knots, matrices) = (edges.knots.as_ptr(), edges.scratch.matrices.as_ptr());
+        let (list, matrices) = (edges.list.as_ptr(), edges.scratch.matrices.as_ptr());
         let mut sums = [[Vector::<S, T>::zero(simd); N]; D3];
         for edge in edges.geometry.offsets[centre]..edges.geometry.offsets[centre + 1] {
             let (block, lane) = (edge / BLOCK, edge % BLOCK);
@@ -58,16 +59,14 @@ impl<T: Real, const D1: usize, const L2: usize, const D3: usize> Forward<'_, '_,
             // `Path::forward` checked the input and the columns; the ring holds this centre's
             // blocks; and the caller keeps the N vectors inside the width.
             unsafe {
-                let knot = &*knots.add(edge);
-                let (interval, t) =
-                    (knot.interval.as_ptr().add(path.column * spline::TERMS), Vector::splat(simd, knot.t));
+                let Edge { interval, t, neighbour, .. } = *list.add(edge);
+                let (interval, t) = (interval.add(path.column * spline::TERMS), Vector::splat(simd, t));
                 let matrix = matrices.add((block & (ring - 1)) * Pattern::<D1, L2, D3>::ENTRIES * BLOCK + lane);
-                let neighbour = *edges.geometry.neighbours.get_unchecked(edge) as usize;
-                let input = input.as_ptr().add(neighbour * D1 * width + channel);
+                let input = input.as_ptr().add(neighbour as usize * D1 * width + channel);
 
                 let mut radial = [Vector::zero(simd); N];
                 for n in 0..N {
-                    radial[n] = spline::vectors(simd, interval, channel + n * lanes, t)[0];
+                    radial[n] = spline::values(simd, interval.add((channel + n * lanes) * spline::TERMS), t);
                 }
                 // R multiplies the side with fewer components.
                 if D3 < D1 {

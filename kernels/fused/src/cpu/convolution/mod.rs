@@ -8,10 +8,10 @@
 /// A loop over up to nine components, written out. Sums stay in registers only if every index is a constant, and
 /// the compiler gives up on unrolling the larger paths.
 macro_rules! unroll {
-    ($index:ident, $count:ident, $body:block) => {
+    ($index:ident, $count:expr, $body:block) => {
         unroll!($index, $count, $body, 0 1 2 3 4 5 6 7 8)
     };
-    ($index:ident, $count:ident, $body:block, $($value:literal)*) => {
+    ($index:ident, $count:expr, $body:block, $($value:literal)*) => {
         $(if const { $value < $count } {
             let $index: usize = $value;
             $body

@@ -98,12 +98,12 @@ pub(super) fn lane<F: Float>(channel: usize) -> usize {
 #[cube]
 pub(super) fn radial<F: Float>(table: &Array<F>, at: usize, t: F, #[comptime] column: usize) -> (F, F) {
     let at = narrow(at);
-    let mut slope = table[at + comptime![spline::index::<F>(column, TERMS - 1)]];
-    let mut value = slope * t + table[at + comptime![spline::index::<F>(column, TERMS - 2)]];
+    let mut slope = table[at + comptime![spline::index(padded::<F>(1), column, TERMS - 1)]];
+    let mut value = slope * t + table[at + comptime![spline::index(padded::<F>(1), column, TERMS - 2)]];
     #[unroll]
     for step in 3..comptime![TERMS + 1] {
         slope = slope * t + value;
-        value = value * t + table[at + comptime![spline::index::<F>(column, TERMS - step)]];
+        value = value * t + table[at + comptime![spline::index(padded::<F>(1), column, TERMS - step)]];
     }
     (value, slope)
 }

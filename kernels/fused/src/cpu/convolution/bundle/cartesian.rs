@@ -33,6 +33,12 @@ pub(super) fn overlap<S: Simd, T: Real>(a: Components<S, T>, b: Components<S, T>
     a[4].mul_add(b[4], a[3].mul_add(b[3], Triple::new(a).dot(Triple::new(b))))
 }
 
+/// See [`Vector::settled`].
+#[inline(always)]
+pub(super) fn settled<S: Simd, T: Real>([a, b, c, d, e]: Components<S, T>) -> Components<S, T> {
+    [a.settled(), b.settled(), c.settled(), d.settled(), e.settled()]
+}
+
 /// x, y and z, which are also the components of degree 1.
 #[derive(Clone, Copy)]
 pub(super) struct Triple<S: Simd, T: Real>(pub Vector<S, T>, pub Vector<S, T>, pub Vector<S, T>);
@@ -101,6 +107,12 @@ impl<S: Simd, T: Real> Triple<S, T> {
     #[inline(always)]
     fn add_pairs(self, a: Self, b: Self) -> Self {
         self.add_products(a.next(), b.next().next()).add_products(a.next().next(), b.next())
+    }
+
+    /// See [`Vector::settled`].
+    #[inline(always)]
+    pub fn settled(self) -> Self {
+        Self(self.0.settled(), self.1.settled(), self.2.settled())
     }
 
     /// (y, z, x)

@@ -2,8 +2,9 @@
 
 use pulp::Scalar;
 
-use super::cartesian::Triple;
-use super::{Formula, Message, PATHS};
+use super::Formula;
+use super::cartesian::{Components, Triple};
+use super::message::Message;
 use crate::cpu::Harmonics;
 use crate::cpu::harmonics::BLOCK;
 use crate::cpu::simd::Vector;
@@ -11,6 +12,8 @@ use crate::cpu::simd::Vector;
 /// A set of paths that has a kernel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
+    /// From degree 0.
+    Scalar,
     /// From degree 1, with an even sum of degrees.
     VectorEven,
     /// From degree 1, with an odd sum.
@@ -23,7 +26,8 @@ pub enum Form {
 
 impl Form {
     /// No two have a path in common.
-    pub const ALL: [Self; 4] = [Self::VectorEven, Self::VectorOdd, Self::TensorContracted, Self::TensorTurned];
+    pub const ALL: [Self; 5] =
+        [Self::Scalar, Self::VectorEven, Self::VectorOdd, Self::TensorContracted, Self::TensorTurned];
 
     /// For each path, the degrees of its input, harmonic and output.
     pub fn degrees(self) -> &'static [[usize; 3]] {
@@ -42,9 +46,7 @@ impl Form {
         let mut constants = vec![0.0; d1 * d2 * d3];
         for (lane, &corner) in corners.iter().enumerate() {
             for (m1, constants) in constants.chunks_mut(d2 * d3).enumerate() {
-                let input = std::array::from_fn(|m| Vector::splat(Scalar, if m == m1 { 1.0 } else { 0.0 }));
-                let (direction, radial) = (Triple::splat(Scalar, corner), [Vector::splat(Scalar, 1.0); PATHS]);
-                let message = std::iter::once(Message { direction, input, radial });
+                let message = std::iter::once(Unit { direction: corner, component: m1 });
                 let output = with_formula!(self, F, F::forward(Scalar, message))[path];
                 for (n, constant) in constants.iter_mut().enumerate() {
                     *constant += output[n % d3].sum() * harmonics[l2 * l2 + n / d3][lane] / corners.len() as f64;
@@ -63,6 +65,27 @@ impl Form {
         let allowed = tolerance * constants.iter().fold(0.0, |largest: f64, c| largest.max(c.abs()));
         let close = own.iter().zip(constants).all(|(a, b)| (multiple * a - b).abs() <= allowed);
         (close && own.len() == constants.len()).then_some(multiple)
+    }
+}
+
+/// A message of one component, in which all else is 1.
+#[derive(Clone)]
+struct Unit {
+    direction: [f64; 3],
+    component: usize,
+}
+
+impl Message<Scalar, f64> for Unit {
+    fn direction(&self) -> Triple<Scalar, f64> {
+        Triple::splat(Scalar, self.direction)
+    }
+
+    fn input(&self) -> Components<Scalar, f64> {
+        std::array::from_fn(|m| Vector::splat(Scalar, if m == self.component { 1.0 } else { 0.0 }))
+    }
+
+    fn radial(&self, _: usize) -> Vector<Scalar, f64> {
+        Vector::splat(Scalar, 1.0)
     }
 }
 

@@ -7,7 +7,7 @@
 /// Evaluates an expression with a name bound to the [`Formula`] of a [`Form`].
 macro_rules! with_formula {
     ($form:expr, $name:ident, $body:expr) => {
-        with_formula!($form, $name, $body, VectorEven vector Even, VectorOdd vector Odd,
+        with_formula!($form, $name, $body, Scalar scalar Spread, VectorEven vector Even, VectorOdd vector Odd,
             TensorContracted tensor Contracted, TensorTurned tensor Turned)
     };
     ($form:expr, $name:ident, $body:expr, $($variant:ident $module:ident $formula:ident),*) => {
@@ -23,6 +23,8 @@ macro_rules! with_formula {
 mod cartesian;
 mod form;
 mod kernel;
+mod message;
+mod scalar;
 mod tensor;
 mod vector;
 
@@ -33,8 +35,8 @@ use pulp::Simd;
 use self::cartesian::{Components, Triple};
 pub use self::form::Form;
 use self::kernel::{Backward, Forward};
+use self::message::{EdgeSums, Messages, Sent};
 use super::{Coupling, Path};
-use crate::cpu::simd::Vector;
 use crate::cpu::{Edges, Real};
 
 /// The most paths in a bundle.
@@ -43,32 +45,56 @@ const PATHS: usize = 4;
 /// Entries beyond a formula's paths are never read, and cost nothing once it is inlined.
 type PerPath<V> = [V; PATHS];
 
-/// What one edge brings to one register of channels.
-struct Message<S: Simd, T: Real> {
-    /// From the receiver to the sender.
-    direction: Triple<S, T>,
-    input: Components<S, T>,
-    radial: PerPath<Vector<S, T>>,
-}
-
-/// The energy's derivatives by parts of a [`Message`].
-struct Gradients<S: Simd, T: Real> {
-    direction: Triple<S, T>,
-    input: Components<S, T>,
-}
-
-trait Formula {
+trait Formula: Copy {
     const DEGREES: &[[usize; 3]];
 
-    /// Each path's sum over the messages.
-    fn forward<S: Simd, T: Real>(simd: S, messages: impl Iterator<Item = Message<S, T>>) -> PerPath<Components<S, T>>;
+    /// The channels that published models have here, and for which float32 has kernels of its own.
+    const WIDTHS: &[usize];
 
-    /// From the derivatives `g` by each path's sum, adds to `sums` and returns those by the radial values.
-    fn backward<S: Simd, T: Real>(
-        message: Message<S, T>,
-        g: PerPath<Components<S, T>>,
-        sums: &mut Gradients<S, T>,
-    ) -> PerPath<Vector<S, T>>;
+    /// Each path's sum over the messages. More than nine sums do not fit in sixteen registers, and then it is
+    /// quicker to go over the messages twice.
+    fn forward<S: Simd, T: Real>(simd: S, messages: impl Messages<S, T>) -> PerPath<Components<S, T>>;
+
+    /// Adds to the derivatives of a message whose direction is `n`.
+    fn backward<S: Simd, T: Real>(n: Triple<S, T>, sent: &mut Sent<S, T, Self>);
+
+    /// The whole derivative by the direction, once all channels have gone backward.
+    #[inline(always)]
+    fn by_direction<S: Simd, T: Real>(_: Triple<S, T>, sums: EdgeSums<S, T>) -> Triple<S, T> {
+        sums.by_direction
+    }
+}
+
+/// The components of a path's input (0) or output (2), or none beyond the last path.
+#[inline(always)]
+const fn components<F: Formula>(path: usize, side: usize) -> usize {
+    if path < F::DEGREES.len() { 2 * F::DEGREES[path][side] + 1 } else { 0 }
+}
+
+/// Whether a formula has kernels for just this width.
+const fn has_width<F: Formula, T>(width: usize) -> bool {
+    let mut index = 0;
+    while index < F::WIDTHS.len() && F::WIDTHS[index] != width {
+        index += 1;
+    }
+    index < F::WIDTHS.len() && size_of::<T>() == size_of::<f32>()
+}
+
+/// Runs the kernel that is compiled for a bundle's form and width.
+macro_rules! run {
+    ($bundle:ident, $isa:ident, $kernel:ident $fields:tt) => {
+        with_formula!($bundle.form, F, run!(@widths $bundle, $isa, $kernel $fields 32 64 128))
+    };
+    (@widths $bundle:ident, $isa:ident, $kernel:ident $fields:tt $($width:literal)*) => {
+        $(if const { has_width::<F, T>($width) } && $bundle.paths[0].width == $width {
+            $isa.run(run!(@new $kernel $width $fields))
+        } else)* {
+            $isa.run(run!(@new $kernel 0 $fields))
+        }
+    };
+    (@new $kernel:ident $width:literal { $($field:ident),* }) => {
+        $kernel::<T, F, $width> { $($field,)* formula: PhantomData }
+    };
 }
 
 /// The paths of a [`Form`], with its constants.
@@ -94,7 +120,7 @@ impl<T: Real> Bundle<T> {
         assert_eq!(outputs.len(), self.paths.len());
         self.paths.iter().zip(&*outputs).for_each(|(path, output)| path.check_forward(edges, input, output));
         let (isa, paths) = (edges.isa, &self.paths[..]);
-        with_formula!(self.form, F, isa.run(Forward { paths, edges, input, outputs, formula: PhantomData::<F> }));
+        run!(self, isa, Forward { paths, edges, input, outputs });
     }
 
     /// [`Path::backward`] for each path.
@@ -104,10 +130,6 @@ impl<T: Real> Bundle<T> {
             path.check_backward(edges, (input, output), input_gradient);
         }
         let (isa, paths) = (edges.isa, &self.paths[..]);
-        with_formula!(
-            self.form,
-            F,
-            isa.run(Backward { paths, edges, input, outputs, input_gradient, formula: PhantomData::<F> })
-        );
+        run!(self, isa, Backward { paths, edges, input, outputs, input_gradient });
     }
 }
