@@ -55,14 +55,14 @@ enum Place {
 
 /// A stream with one structure under way at a time, as a simulation has.
 pub struct Session {
-    requests: mpsc::UnboundedSender<v1::Structure>,
+    requests: mpsc::UnboundedSender<Box<v1::Structure>>,
     answers: BoxStream<'static, anyhow::Result<Answer>>,
 }
 
 impl Session {
     pub async fn evaluate(&mut self, structure: v1::Structure) -> anyhow::Result<EvaluateResponse> {
         // If the stream has ended, the answers say why.
-        drop(self.requests.send(structure));
+        drop(self.requests.send(Box::new(structure)));
         Ok(self.answers.next().await.context("the server ended the stream")??.result?)
     }
 }
@@ -117,7 +117,10 @@ impl Target {
 
     pub fn session(self) -> Session {
         let (requests, receiver) = mpsc::unbounded_channel();
-        Session { requests, answers: self.evaluate(UnboundedReceiverStream::new(receiver)) }
+        Session {
+            requests,
+            answers: self.evaluate(UnboundedReceiverStream::new(receiver).map(|structure: Box<_>| *structure)),
+        }
     }
 
     /// The same model, asked for no more than it always gives.

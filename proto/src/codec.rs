@@ -9,7 +9,7 @@ use prost::Message;
 use prost::bytes::Buf;
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
 use tonic::Status;
-use tonic::codec::{self, DecodeBuf};
+use tonic::codec::{self, BufferSettings, DecodeBuf};
 use tonic_prost::{ProstDecoder, ProstEncoder};
 
 use crate::v1;
@@ -66,6 +66,12 @@ fn fields(mut encoded: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
     })
 }
 
+/// A stream's buffers grow to its messages. It goes round all that it has, and 8 kB for each of many streams would
+/// not stay in the cache.
+fn buffers() -> BufferSettings {
+    BufferSettings::new(256, 32 << 10)
+}
+
 #[derive(Default)]
 pub(crate) struct Codec<T, U>(PhantomData<(T, U)>);
 
@@ -76,7 +82,7 @@ impl<T: Message + Send + 'static, U: Screened + Send + 'static> codec::Codec for
     type Decoder = Decoder<U>;
 
     fn encoder(&mut self) -> Self::Encoder {
-        ProstEncoder::default()
+        ProstEncoder::new(buffers())
     }
 
     fn decoder(&mut self) -> Self::Decoder {
@@ -98,5 +104,9 @@ impl<U: Screened> codec::Decoder for Decoder<U> {
                 "the request lists {entries} terms and outputs, over the limit of {MAX_ENTRIES}"
             ))),
         }
+    }
+
+    fn buffer_settings(&self) -> BufferSettings {
+        buffers()
     }
 }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
+use futures_util::future::{self, Either};
 use mlipd_atoms::{Output, Prediction};
 use mlipd_physics::terms::Part;
 use mlipd_proto::v1::{Contribution, EvaluateRequest, EvaluateResponse};
@@ -74,17 +76,16 @@ impl Models {
     ) -> impl Future<Output = Reply> + use<> {
         let mut observation = Observation::start(caller, atoms(&request));
         let queued = self.enqueue(model, caller, request, when_busy, &mut observation).await;
-        let deadline = caller.deadline;
-        async move {
-            let reply = match (queued, deadline) {
-                (Err(error), _) => Err(error),
-                (Ok(reply), None) => reply.await,
-                (Ok(reply), Some(deadline)) => {
-                    tokio::time::timeout_at(deadline.into(), reply).await.unwrap_or(Err(RequestError::Deadline))
-                }
-            };
-            observation.finish(reply)
-        }
+        // Combinators hold the future once, where an async block would have room for it at each `await`.
+        let reply = match (queued, caller.deadline) {
+            (Err(error), _) => Either::Left(future::err(error)),
+            (Ok(reply), None) => Either::Right(Either::Left(reply)),
+            (Ok(reply), Some(deadline)) => {
+                let timed = Box::pin(tokio::time::timeout_at(deadline.into(), reply));
+                Either::Right(Either::Right(timed.map(|reply| reply.unwrap_or(Err(RequestError::Deadline)))))
+            }
+        };
+        reply.map(|reply| observation.finish(reply))
     }
 
     async fn enqueue(

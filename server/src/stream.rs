@@ -35,7 +35,8 @@ impl Models {
             let forward = async {
                 let (window, mut requests) = (Arc::new(Semaphore::new(WINDOW)), pin!(requests));
                 while let Some(request) = requests.next().await {
-                    drop(sender.send(self.admit_within(&window, &caller, request?).await));
+                    // Its state is kilobytes. On the heap, one stream after another finds the same memory in the cache.
+                    drop(sender.send(Box::pin(self.admit_within(&window, &caller, request?)).await));
                 }
                 Ok(())
             };

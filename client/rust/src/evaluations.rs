@@ -47,12 +47,26 @@ impl Replicas {
     ) -> impl Stream<Item = Result<Answer, Error>> {
         let number = |(id, request)| EvaluateStreamRequest { id: id as u64, request: Some(request) };
         let source = requests.enumerate().map(number).boxed().fuse();
-        let work = Work { replicas: self, source, unanswered: BTreeMap::new(), call: None };
+        // This and the future of each answer are moved for every answer, so what is large in them is boxed.
+        let work = Box::new(Work { replicas: self, source, unanswered: BTreeMap::new(), call: None });
         stream::try_unfold(work, |mut work| async move { Ok(work.next().await?.map(|answer| (answer, work))) })
+    }
+
+    /// A new call, which begins with the `unanswered` requests.
+    async fn open(
+        self: &Arc<Self>,
+        unanswered: &BTreeMap<u64, EvaluateStreamRequest>,
+        failed: Option<Instant>,
+    ) -> Result<Call, Failure> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        unanswered.values().for_each(|request| _ = sender.send(Box::new(request.clone())));
+        let requests = UnboundedReceiverStream::new(receiver).map(|request| *request);
+        Ok((sender, self.next(failed).await?.potentials().evaluate_stream(requests).await?.into_inner()))
     }
 }
 
-type Call = (mpsc::UnboundedSender<EvaluateStreamRequest>, Streaming<EvaluateStreamResponse>);
+/// The requests are boxed, as a channel goes round dozens of places for them.
+type Call = (mpsc::UnboundedSender<Box<EvaluateStreamRequest>>, Streaming<EvaluateStreamResponse>);
 
 /// A stream of requests, over as many calls as it takes.
 struct Work {
@@ -76,7 +90,7 @@ impl Work {
                 }
                 Err(failure) => {
                     (self.call, failed) = (None, Some(Instant::now()));
-                    self.replicas.wait(&mut outage, failure).await?;
+                    Box::pin(self.replicas.wait(&mut outage, failure)).await?;
                 }
             }
         }
@@ -86,22 +100,14 @@ impl Work {
     async fn attempt(&mut self, failed: Option<Instant>) -> Result<Option<(String, Answer)>, Failure> {
         let (sender, responses) = match &mut self.call {
             Some(call) => call,
-            none => {
-                let (sender, receiver) = mpsc::unbounded_channel();
-                self.unanswered.values().for_each(|request| _ = sender.send(request.clone()));
-                let mut client = self.replicas.next(failed).await?.potentials();
-                none.insert((
-                    sender,
-                    client.evaluate_stream(UnboundedReceiverStream::new(receiver)).await?.into_inner(),
-                ))
-            }
+            none => none.insert(Box::pin(self.replicas.open(&self.unanswered, failed)).await?),
         };
         while !(self.source.is_done() && self.unanswered.is_empty()) {
             tokio::select! {
                 biased;
                 request = self.source.next(), if !self.source.is_done() && self.unanswered.len() < UNANSWERED => {
                     if let Some(request) = request {
-                        drop(sender.send(request.clone()));
+                        drop(sender.send(Box::new(request.clone())));
                         self.unanswered.insert(request.id, request);
                     }
                 }

@@ -73,7 +73,8 @@ pub(super) struct Ticket {
 }
 
 pub(super) struct Fair<T> {
-    clients: Turns<Turns<BTreeMap<u64, (u64, T)>>>,
+    /// A flow with one entry would otherwise allocate a node with room for eleven.
+    clients: Turns<Turns<BTreeMap<u64, (u64, Box<T>)>>>,
     tickets: u64,
     waiting: u64,
 }
@@ -89,7 +90,7 @@ impl<T> Fair<T> {
     pub fn push(&mut self, party: Party, cost: u64, item: T) -> Ticket {
         let number = self.tickets;
         (self.tickets, self.waiting) = (number + 1, self.waiting + cost);
-        self.change(party, Change::Comes(cost), |flow| flow.insert(number, (cost, item)));
+        self.change(party, Change::Comes(cost), |flow| flow.insert(number, (cost, Box::new(item))));
         Ticket { party, number, cost }
     }
 
@@ -130,10 +131,15 @@ impl<T> Fair<T> {
 
     fn take(&mut self, ticket: Ticket, change: Change) -> Option<T> {
         self.waiting -= ticket.cost;
-        self.change(ticket.party, change, |flow| flow.remove(&ticket.number)).map(|(_, item)| item)
+        self.change(ticket.party, change, |flow| flow.remove(&ticket.number)).map(|(_, item)| *item)
     }
 
-    fn change<R>(&mut self, party: Party, change: Change, within: impl FnOnce(&mut BTreeMap<u64, (u64, T)>) -> R) -> R {
+    fn change<R>(
+        &mut self,
+        party: Party,
+        change: Change,
+        within: impl FnOnce(&mut BTreeMap<u64, (u64, Box<T>)>) -> R,
+    ) -> R {
         self.clients.change(party.client, change, |flows| flows.change(party.flow, change, within))
     }
 }

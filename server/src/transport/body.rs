@@ -94,20 +94,20 @@ impl Inbound {
             (Some(_), Some(_)) if self.arrived => return Err(RequestError::SecondMessage),
             // One over the limit is refused at its prefix.
             (Some(length), None) if length <= self.server.capacity.message => {
-                self.share = Some((self.server.arriving.take(self.party, length).await, Instant::now() + PATIENCE));
+                let share = Box::pin(self.server.arriving.take(self.party, length)).await;
+                self.share = Some((share, Instant::now() + PATIENCE));
             }
             _ => {}
         }
         Ok(())
     }
 
-    async fn next(mut self) -> Result<Option<(Frame<Bytes>, Self)>, Status> {
+    async fn next(mut self: Box<Self>) -> Result<Option<(Frame<Bytes>, Box<Self>)>, Status> {
         self.account().await?;
         if self.unread.is_empty() {
             let frame = match self.share {
-                Some((_, end)) => {
-                    (timeout_at(end, self.body.frame()).await).map_err(|_| RequestError::SlowMessage(PATIENCE))?
-                }
+                Some((_, end)) => (Box::pin(timeout_at(end, self.body.frame())).await)
+                    .map_err(|_| RequestError::SlowMessage(PATIENCE))?,
                 None => self.body.frame().await,
             };
             match frame.transpose().map_err(|error| Status::from_error(error.into()))?.map(Frame::into_data) {
@@ -125,7 +125,7 @@ impl Inbound {
 pub(super) fn metered(body: Incoming, server: Arc<Server>, party: Party, is_stream: bool) -> Body {
     let (framing, unread) = Default::default();
     let inbound = Inbound { body, server, party, is_stream, framing, unread, share: None, arrived: false, kept: None };
-    Body::new(StreamBody::new(try_unfold(inbound, Inbound::next)))
+    Body::new(StreamBody::new(try_unfold(Box::new(inbound), Inbound::next)))
 }
 
 struct Outbound<G> {
