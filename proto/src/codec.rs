@@ -56,6 +56,8 @@ fn within(encoded: &[u8], field: u32) -> impl Iterator<Item = &[u8]> {
 /// Each field's number and content, as far as they are well formed. The decoder gets no further.
 fn fields(mut encoded: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
     std::iter::from_fn(move || {
+        // An error would be allocated.
+        encoded.first()?;
         let (number, kind) = decode_key(&mut encoded).ok()?;
         if kind == WireType::LengthDelimited {
             let length = decode_varint(&mut encoded).ok()?.try_into().ok()?;

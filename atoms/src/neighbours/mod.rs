@@ -129,7 +129,6 @@ struct Search<'a> {
 
 /// The images that may be within the cutoff of some atom of one bin. Coordinates lie apart so that the
 /// distance loop vectorises.
-#[derive(Default)]
 struct Candidates {
     coordinates: [Vec<f64>; 3],
     /// Each one's place in the grid's order, and its index in `translations`.
@@ -139,11 +138,21 @@ struct Candidates {
     near: Vec<u32>,
 }
 
+impl Candidates {
+    fn with_capacity(count: usize) -> Self {
+        let (coordinates, sources) = (std::array::from_fn(|_| Vec::with_capacity(count)), Vec::with_capacity(count));
+        Self { coordinates, sources, translations: Vec::new(), squares: Vec::new(), near: Vec::new() }
+    }
+}
+
 impl Search<'_> {
     /// The neighbours of the atoms at `places` of the grid's order.
     fn block(&self, places: Range<usize>) -> Result<Block, NeighbourError> {
-        let mut block = Block { offsets: vec![0], neighbours: Vec::new() };
-        let mut candidates = Candidates::default();
+        // Room for all of a small molecule, which would otherwise spend much of its time in growing these.
+        let atoms = places.len();
+        let (offsets, neighbours) = (Vec::with_capacity(atoms + 1), Vec::with_capacity(atoms * atoms.min(16)));
+        let (mut block, mut candidates) = (Block { offsets, neighbours }, Candidates::with_capacity(atoms));
+        block.offsets.push(0);
         let first = self.grid.bins.partition_point(|(_, range)| range.end <= places.start);
         for (key, range) in self.grid.bins[first..].iter().take_while(|(_, range)| range.start < places.end) {
             let centres = range.start.max(places.start)..range.end.min(places.end);

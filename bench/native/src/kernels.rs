@@ -85,7 +85,7 @@ impl Bench {
         let [input, mut gradient] = [3, 3].map(|d| self.numbers(CELL_ATOMS * d * WIDTH));
         let mut outputs = [3, 1, 5, 3].map(|d| self.numbers(CELL_ATOMS * d * WIDTH));
         // Of these, the four splines take 40 and 72.
-        self.on_edges("Bundle of four paths", 4 * WIDTH, [87, 196], |edges, pass| match pass {
+        self.on_edges("Bundle of four paths", 4 * WIDTH, [88, 191], |edges, pass| match pass {
             Pass::Forward => {
                 let mut parts = outputs.each_mut().map(|output| {
                     let part = output.len() / CELL_ATOMS * ATOMS;

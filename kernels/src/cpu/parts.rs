@@ -3,11 +3,9 @@
 
 use std::mem::MaybeUninit;
 
-use mlipd_fused::cpu::{Real, Vector, prefer_huge_pages};
+use mlipd_fused::cpu::{HUGE_PAGE_BYTES, Real, Vector, prefer_huge_pages};
 use pulp::Simd;
 use rayon::prelude::*;
-
-const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// An array of parts with these lengths. `fill` gets room of its own to work in, a part's number and the part, zeroed.
 pub(super) fn in_parts<T: Real, S: Default>(

@@ -72,9 +72,11 @@ pub(super) struct Ticket {
     cost: u64,
 }
 
+/// Entries by their numbers, with their costs. They are boxed, because a node has room for eleven and mostly holds one.
+type Flow<T> = BTreeMap<u64, (u64, Box<T>)>;
+
 pub(super) struct Fair<T> {
-    /// A flow with one entry would otherwise allocate a node with room for eleven.
-    clients: Turns<Turns<BTreeMap<u64, (u64, Box<T>)>>>,
+    clients: Turns<Turns<Flow<T>>>,
     tickets: u64,
     waiting: u64,
 }
@@ -134,12 +136,7 @@ impl<T> Fair<T> {
         self.change(ticket.party, change, |flow| flow.remove(&ticket.number)).map(|(_, item)| *item)
     }
 
-    fn change<R>(
-        &mut self,
-        party: Party,
-        change: Change,
-        within: impl FnOnce(&mut BTreeMap<u64, (u64, Box<T>)>) -> R,
-    ) -> R {
+    fn change<R>(&mut self, party: Party, change: Change, within: impl FnOnce(&mut Flow<T>) -> R) -> R {
         self.clients.change(party.client, change, |flows| flows.change(party.flow, change, within))
     }
 }

@@ -6,7 +6,9 @@ use std::ops::{Deref, DerefMut};
 use super::Real;
 
 const LINE_BYTES: usize = 64;
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// On x86-64, and on Arm with pages of 4 kB.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// A channel count rounded up to whole cache lines, which is whole vectors on every instruction set.
 pub const fn padded<T>(channels: usize) -> usize {

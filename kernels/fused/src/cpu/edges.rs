@@ -181,12 +181,15 @@ fn by_rank<T>(knots: &[Knot<T>]) -> Vec<u32> {
 
 /// The interval of each knot whose rank is not remembered.
 fn intervals<T>(knots: &[Knot<T>]) -> Vec<*const T> {
-    let mut remembered = [u32::MAX; 1024];
+    const REMEMBERED: usize = 1024;
+    let mut remembered = [u32::MAX; REMEMBERED];
     let is_new = |knot: &&Knot<T>| {
-        let hash = knot.rank.wrapping_mul(0x9e37_79b9) >> 22;
+        let hash = knot.rank.wrapping_mul(0x9e37_79b9) >> (u32::BITS - REMEMBERED.ilog2());
         std::mem::replace(&mut remembered[hash as usize], knot.rank) != knot.rank
     };
-    knots.iter().filter(is_new).map(|knot| knot.interval.as_ptr()).collect()
+    let mut intervals = Vec::with_capacity(knots.len().min(REMEMBERED));
+    intervals.extend(knots.iter().filter(is_new).map(|knot| knot.interval.as_ptr()));
+    intervals
 }
 
 /// Two unit vectors normal to `n` and each other (Duff and others, JCGT 6, 1, 2017).

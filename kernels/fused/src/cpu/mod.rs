@@ -28,7 +28,7 @@ pub mod spline;
 pub mod training;
 
 pub use activation::{Activated, sigmoid, silu};
-pub use buffer::{Buffer, padded, prefer_huge_pages, return_free_memory};
+pub use buffer::{Buffer, HUGE_PAGE_BYTES, padded, prefer_huge_pages, return_free_memory};
 pub use convolution::{Bundle, Coupling, Form, Path};
 pub use edges::{EdgeGeometry, EdgeScratch, Edges, Pass};
 pub use harmonics::Harmonics;

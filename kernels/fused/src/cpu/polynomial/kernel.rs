@@ -1,11 +1,13 @@
 //! The nested polynomial, a few vectors of channels at a time.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
+
 use pulp::Simd;
 
 use super::{Call, Direction};
 use crate::cpu::simd::{Kernel, Vector, prefetch};
-use crate::cpu::{Buffer, Real};
+use crate::cpu::{Buffer, Real, padded};
 use crate::nesting::Trunk;
 
 /// Vectors of channels that are interpreted together, to share the cost of reading the monomials.
@@ -14,6 +16,11 @@ const STRIDE: usize = 4;
 /// Coefficients are fetched this many monomials before they are used.
 const AHEAD: usize = 12;
 
+thread_local! {
+    /// A cache line for each vector of values and adjoints, in either precision. A call may be for a single atom.
+    static SCRATCH: Cell<Buffer<f64>> = Cell::default();
+}
+
 impl<T: Real> Kernel for Call<'_, '_, T> {
     fn plain(self) {
         self.reference();
@@ -21,16 +28,17 @@ impl<T: Real> Kernel for Call<'_, '_, T> {
 
     #[inline(always)]
     fn simd<S: Simd>(mut self, simd: S) {
-        let slots = self.polynomial.inputs.iter().sum::<usize>() + 1;
-        let mut scratch = Buffer::zeros(2 * slots * STRIDE * Vector::<S, T>::LANES);
+        let (slots, mut kept) = (self.polynomial.inputs.iter().sum::<usize>() + 1, SCRATCH.take());
+        let scratch = bytemuck::cast_slice_mut(kept.reuse(2 * slots * STRIDE * padded::<f64>(1)));
         let mut channel = 0;
         while channel < self.polynomial.width {
             channel += match (self.polynomial.width - channel) / Vector::<S, T>::LANES {
-                STRIDE.. => self.channels::<S, STRIDE>(simd, channel, slots, &mut scratch),
-                2.. => self.channels::<S, 2>(simd, channel, slots, &mut scratch),
-                _ => self.channels::<S, 1>(simd, channel, slots, &mut scratch),
+                STRIDE.. => self.channels::<S, STRIDE>(simd, channel, slots, scratch),
+                2.. => self.channels::<S, 2>(simd, channel, slots, scratch),
+                _ => self.channels::<S, 1>(simd, channel, slots, scratch),
             };
         }
+        SCRATCH.set(kept);
     }
 }
 
@@ -41,6 +49,7 @@ impl<T: Real> Call<'_, '_, T> {
         let (polynomial, width, size) = (self.polynomial, self.polynomial.width, N * Vector::<S, T>::LANES);
         let (values, adjoints) = scratch[..2 * slots * size].split_at_mut(slots * size);
         values[(slots - 1) * size..].fill(T::one());
+        adjoints[(slots - 1) * size..].fill(T::zero());
         for atom in 0..self.atoms {
             for (slot, (block, at)) in polynomial.variables(atom).enumerate() {
                 Vectors::<S, T, N>::read(simd, &self.inputs[block][at + channel..]).write(&mut values[slot * size..]);
