@@ -68,10 +68,10 @@ fn fields(mut encoded: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
     })
 }
 
-/// A stream's buffers grow to its messages. It goes round all that it has, and 8 kB for each of many streams would
-/// not stay in the cache.
+/// Each message lies behind the one before until the buffer is used up, so with tonic's 8 kB the buffers of many streams
+/// do not stay in the cache. They grow for larger messages. Below 1 kB, `bytes` would not remember the size.
 fn buffers() -> BufferSettings {
-    BufferSettings::new(256, 32 << 10)
+    BufferSettings::new(1 << 10, 32 << 10)
 }
 
 #[derive(Default)]

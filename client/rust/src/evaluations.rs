@@ -65,7 +65,7 @@ impl Replicas {
     }
 }
 
-/// The requests are boxed, as a channel goes round dozens of places for them.
+/// The requests are boxed, because a channel has room for 32 or more, and puts each in the next place.
 type Call = (mpsc::UnboundedSender<Box<EvaluateStreamRequest>>, Streaming<EvaluateStreamResponse>);
 
 /// A stream of requests, over as many calls as it takes.

@@ -51,8 +51,8 @@ trait Formula: Copy {
     /// The channels that published models have here, and for which float32 has kernels of its own.
     const WIDTHS: &[usize];
 
-    /// Each path's sum over the messages. More than nine sums do not fit in sixteen registers, and then it is
-    /// quicker to go over the messages twice.
+    /// Each path's sum over the messages. Where the sums overflow sixteen registers and the paths share no product,
+    /// it is quicker to go over the messages twice.
     fn forward<S: Simd, T: Real>(simd: S, messages: impl Messages<S, T>) -> PerPath<Components<S, T>>;
 
     /// Adds to the derivatives of a message whose direction is `n`.
