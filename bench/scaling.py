@@ -103,9 +103,11 @@ def sizes() -> Iterator[Result]:
                 if len(atoms) > 1000:
                     growth = (memory(server, "VmHWM") - before) / len(atoms)
                     yield Amount(f"{label}, Cu {len(atoms):,}, an atom", growth / 1e3, "kB", 50)
-            (small, _), *large = alternate(contenders, 3)
-            for atoms, (seconds, _) in zip(crystals[1:], large, strict=True):
-                work = f"{label}, Cu {len(atoms):,}, an atom"
+            # The largest one's memory is freed while the smallest has its turn, so it runs twice.
+            (small, _), *large = alternate([*contenders, contenders[-1]], 3)
+            cases = ["Cu 10,000", "Cu 100,000 in fresh memory", "Cu 100,000 in the next call"]
+            for case, (seconds, _) in zip(cases, large, strict=True):
+                work = f"{label}, {case}, an atom"
                 yield Comparison(work, seconds, "An atom of Cu 1,000", small, 1 / 1.3, peer=False)
             time.sleep(4)
             kept, used = memory(server, "VmRSS") - before, _processor_milliseconds(server)
