@@ -9,7 +9,7 @@ use mlipd_proto::Unvectored;
 use mlipd_proto::v1::ListModelsRequest;
 use mlipd_proto::v1::potential_service_client::PotentialServiceClient;
 use mlipd_proto::v1::simulation_service_client::SimulationServiceClient;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -89,6 +89,10 @@ async fn connect(uri: Uri) -> std::io::Result<TokioIo<Unvectored<TcpStream>>> {
     Ok(TokioIo::new(Unvectored(stream)))
 }
 
+async fn connect_to_path(path: String) -> std::io::Result<TokioIo<Unvectored<UnixStream>>> {
+    Ok(TokioIo::new(Unvectored(UnixStream::connect(path).await?)))
+}
+
 pub struct Dialler {
     /// Each is `HOST:PORT`, or the only one `unix:PATH`.
     pub places: Vec<String>,
@@ -146,9 +150,12 @@ impl Dialler {
 
     async fn greet(&self, endpoint: Endpoint) -> Result<Replica, Failure> {
         let endpoint = endpoint.http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE);
-        let channel = match self.places[0].starts_with("unix:") {
-            true => endpoint.connect().await,
-            false => endpoint.connect_with_connector(tower::service_fn(connect)).await,
+        let channel = match self.places[0].strip_prefix("unix:") {
+            Some(path) => {
+                let path = path.strip_prefix("//").unwrap_or(path).to_owned();
+                endpoint.connect_with_connector(tower::service_fn(move |_| connect_to_path(path.clone()))).await
+            }
+            None => endpoint.connect_with_connector(tower::service_fn(connect)).await,
         };
         let channel = channel.map_err(|error| Failure::Silent(root_cause(&error)))?;
         let client = Replica(InterceptedService::new(channel, self.token.clone()));
