@@ -32,19 +32,26 @@ pub(crate) fn system_work(system: &System) -> usize {
     work(system.structure.atoms(), system.neighbours.edges())
 }
 
-/// A batch with a `total` of work as stretches of whole structures that each fit in one `full` tile, if none is too large.
+/// The tiles that each thread takes of a `total` of work. A small remainder is spread over them, since a tile of its
+/// own would read every weight again.
+fn each(total: usize, threads: usize, full: usize) -> usize {
+    ((total + full * threads / 2) / (full * threads)).max(1)
+}
+
+/// A batch with a `total` of work as stretches of whole structures of about one `full` tile, if none is larger than that.
 pub(crate) fn whole_structures(batch: &[System], total: usize, threads: usize, full: usize) -> Option<Vec<&[System]>> {
-    let share = total.div_ceil(total.div_ceil(full).next_multiple_of(threads).max(1));
-    let (mut parts, mut start, mut held) = (Vec::new(), 0, 0);
+    let count = threads * each(total, threads, full);
+    let (mut parts, mut start, mut before) = (Vec::with_capacity(count), 0, 0);
     for (index, size) in batch.iter().map(system_work).enumerate() {
         if size > full {
             return None;
         }
-        if held >= share || held + size > full {
+        // A structure belongs to the part that holds the middle of its work.
+        if index > start && (2 * before + size) * count > 2 * total * (parts.len() + 1) {
             parts.push(&batch[start..index]);
-            (start, held) = (index, 0);
+            start = index;
         }
-        held += size;
+        before += size;
     }
     parts.push(&batch[start..]);
     Some(parts)
@@ -53,7 +60,7 @@ pub(crate) fn whole_structures(batch: &[System], total: usize, threads: usize, f
 /// Divides the rows whose edges begin at `offsets` into as many tiles for each thread, sized by its speed.
 pub(crate) fn cut(offsets: &[usize], speeds: &[f64], full: usize) -> Vec<Range<usize>> {
     let (atoms, before) = (offsets.len() - 1, |row: usize| work(row, offsets[row]));
-    let each = before(atoms).div_ceil(full * speeds.len());
+    let each = each(before(atoms), speeds.len(), full);
     let sizes = speeds.iter().flat_map(|&speed| std::iter::repeat_n(if each > FEW_TILES { 1.0 } else { speed }, each));
     let unit = before(atoms) as f64 / sizes.clone().sum::<f64>();
     let (mut tiles, mut end, mut wanted) = (Vec::new(), 0, 0.0);
@@ -78,6 +85,13 @@ mod tests {
         let offsets: Vec<usize> = (0..=60).map(|row| 20 * row).collect();
         assert_eq!(cut(&offsets, &[1.0, 1.0], TILE_WORK), [0..30, 30..60]);
         assert_eq!(cut(&offsets, &[1.0, 2.0], TILE_WORK), [0..20, 20..60]);
+    }
+
+    #[test]
+    fn a_small_remainder_makes_no_tile() {
+        let tiles = |rows: usize| cut(&(0..=rows).map(|row| 20 * row).collect::<Vec<_>>(), &[1.0], TILE_WORK);
+        assert_eq!(tiles(84), [0..42, 42..84]);
+        assert_eq!(tiles(108), [0..36, 36..72, 72..108]);
     }
 
     #[test]
