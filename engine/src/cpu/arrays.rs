@@ -20,7 +20,7 @@ pub(super) fn split<'a, T>(
     let mut shared = Vec::with_capacity(slots.wide);
     let mut own: Vec<Own<T>> = tiles.iter().map(|_| Vec::with_capacity(slots.widths.len())).collect();
     let mut written = vec![false; slots.widths.len()];
-    steps.iter().flat_map(|step| &step.writes).for_each(|&slot| written[slot] = true);
+    steps.iter().flat_map(|step| &step.writes).for_each(|&array| written[slots.of_arrays[array]] = true);
     let atoms = tiles.last().map_or(0, |tile| tile.end);
     for (width, written) in slots.widths.iter().zip(written).take(slots.wide) {
         let buffer = wide.split_off_mut(..atoms * width).unwrap_or_default();
@@ -34,7 +34,7 @@ pub(super) fn split<'a, T>(
 }
 
 pub(super) struct Arrays<'a, T> {
-    widths: &'a [usize],
+    slots: &'a Slots,
     rows: Range<usize>,
     shared: &'a [&'a [T]],
     own: Own<'a, T>,
@@ -50,26 +50,28 @@ impl<'a, T: Real> Arrays<'a, T> {
         let widths = &slots.widths[slots.wide..];
         let mut rest = local.reuse(rows.len() * widths.iter().sum::<usize>());
         own.extend(widths.iter().filter_map(|width| rest.split_off_mut(..rows.len() * width)));
-        Self { widths: &slots.widths, rows, shared, own }
+        Self { slots, rows, shared, own }
     }
 
-    /// The tile's rows of a slot.
-    pub fn rows(&self, slot: usize) -> &[T] {
+    /// The tile's rows of an array.
+    pub fn rows(&self, array: usize) -> &[T] {
+        let (slot, widths) = (self.slots.of_arrays[array], &self.slots.widths);
         match &*self.own[slot] {
-            [] => &self.shared[slot][self.rows.start * self.widths[slot]..self.rows.end * self.widths[slot]],
+            [] => &self.shared[slot][self.rows.start * widths[slot]..self.rows.end * widths[slot]],
             own => own,
         }
     }
 
-    /// Every atom's row of a slot that this phase does not write.
-    pub fn whole(&self, slot: usize) -> &[T] {
-        self.shared[slot]
+    /// Every atom's row of an array that this phase does not write.
+    pub fn whole(&self, array: usize) -> &[T] {
+        self.shared[self.slots.of_arrays[array]]
     }
 
-    /// Lends `work` the tile's rows of `slots` to write, and the other slots to read.
-    pub fn writing(&mut self, slots: &[usize], work: impl FnOnce(&Self, &mut [&'a mut [T]])) {
-        let mut taken: Own<T> = slots.iter().map(|&slot| std::mem::take(&mut self.own[slot])).collect();
+    /// Lends `work` the tile's rows of `arrays` to write, and the others to read.
+    pub fn writing(&mut self, arrays: &[usize], work: impl FnOnce(&Self, &mut [&'a mut [T]])) {
+        let slots = arrays.iter().map(|&array| self.slots.of_arrays[array]);
+        let mut taken: Own<T> = slots.clone().map(|slot| std::mem::take(&mut self.own[slot])).collect();
         work(self, &mut taken);
-        slots.iter().zip(taken).for_each(|(&slot, rows)| self.own[slot] = rows);
+        slots.zip(taken).for_each(|(slot, rows)| self.own[slot] = rows);
     }
 }

@@ -9,6 +9,7 @@ mod arrays;
 mod builder;
 mod convolutions;
 mod plan;
+mod schedule;
 mod slots;
 mod step;
 mod workspace;

@@ -2,6 +2,9 @@
 //!
 //! Each [stage](Folded::stage) is a forward phase. The last goes straight on with its own backward steps, and each
 //! later phase takes one stage's convolutions backward and then the rest of the stage before.
+//!
+//! Such a phase reads one layer's gradients of messages, the widest arrays there are, while it writes the next layer's.
+//! For a large structure it is cut in two, so that both take the same memory.
 
 use std::sync::Arc;
 
@@ -10,11 +13,14 @@ use mlipd_models::Program;
 
 use super::builder::Builder;
 use super::convolutions::Convolutions;
-use super::slots::Slots;
+use super::schedule::{Phase, Schedule};
 use super::step::Step;
 use crate::fold::{Folded, Goal};
 use crate::radial::{Domain, Functions, Table};
 use crate::rows::tiles;
+
+/// With so many atoms for each thread, their memory costs more than further meetings do.
+const LEAN_ATOMS: usize = 1024;
 
 pub(super) struct Plan<T> {
     pub program: Arc<Program>,
@@ -27,20 +33,17 @@ pub(super) struct Plan<T> {
     pub domain: Arc<Domain>,
     /// For each stage after the first.
     pub layers: Vec<Layer<T>>,
-    pub phases: Vec<Phase<T>>,
-    pub slots: Slots,
+    pub steps: Vec<Step<T>>,
+    /// With the fewest phases.
+    quick: Schedule,
+    /// With the least memory.
+    lean: Schedule,
 }
 
 /// What the convolutions of one stage share.
 pub(super) struct Layer<T> {
     pub table: Table<T>,
     pub harmonics: Harmonics<T>,
-}
-
-pub(super) struct Phase<T> {
-    /// The layer that its convolutions belong to.
-    pub layer: Option<(usize, Pass)>,
-    pub steps: Vec<Step<T>>,
 }
 
 impl<T: Real> Plan<T> {
@@ -57,23 +60,42 @@ impl<T: Real> Plan<T> {
             layers.push(Layer { table, harmonics: Harmonics::new(row.degree) });
         }
         let mut builder = Builder::new(&folded, &convolutions);
-        let mut phases = Vec::new();
-        let mut finish =
-            |builder: &mut Builder<T>, layer| phases.push(Phase { layer, steps: std::mem::take(&mut builder.steps) });
+        let mut stretches: Vec<Phase> = Vec::new();
+        let mut finish = |builder: &Builder<T>, layer| {
+            let start = stretches.last().map_or(0, |before| before.steps.end);
+            stretches.push(Phase { layer, steps: start..builder.steps.len() });
+        };
         for stage in 0..=last {
             builder.forward_stage(stage);
             if stage == last && goal == Goal::Forces {
                 builder.backward_stage(stage, false);
             }
-            finish(&mut builder, stage.checked_sub(1).map(|layer| (layer, Pass::Forward)));
+            finish(&builder, stage.checked_sub(1).map(|layer| (layer, Pass::Forward)));
         }
         for stage in (1..=last).rev().filter(|_| goal == Goal::Forces) {
             builder.backward_stage(stage, true);
-            builder.backward_stage(stage - 1, false);
-            finish(&mut builder, Some((stage - 1, Pass::Backward)));
+            finish(&builder, Some((stage - 1, Pass::Backward)));
+            if stage > 1 {
+                builder.backward_stage(stage - 1, false);
+                finish(&builder, None);
+            }
         }
-        let (slots, columns) = (Slots::assign(&mut phases, &builder.widths), folded.columns);
-        Self { program, isa, goal, columns, tile, domain, layers, phases, slots }
+        let (Builder { steps, widths, .. }, columns) = (builder, folded.columns);
+        let quick = Schedule::new(&stretches, |_, next| next.layer.is_none(), (&steps, &widths));
+        // The first layer's backward pass reads no other atom's gradient, so it needs no meeting.
+        let ends = |before: &Phase, next: &Phase| before.layer.is_none() && next.layer == Some((0, Pass::Backward));
+        let lean = Schedule::new(&stretches, ends, (&steps, &widths));
+        Self { program, isa, goal, columns, tile, domain, layers, steps, quick, lean }
+    }
+
+    pub fn schedule(&self, atoms: usize, threads: usize) -> &Schedule {
+        let saves = self.lean.slots.wide_width() < self.widest();
+        if saves && atoms >= LEAN_ATOMS * threads { &self.lean } else { &self.quick }
+    }
+
+    /// The most numbers an atom in batch-wide slots.
+    pub fn widest(&self) -> usize {
+        self.quick.slots.wide_width()
     }
 }
 
@@ -83,6 +105,26 @@ mod tests {
 
     use super::*;
     use crate::cpu::workspace::Workspace;
+
+    #[test]
+    fn the_lean_schedule_takes_less_memory_and_gives_the_same_bits() {
+        let mut random = fastrand::Rng::with_seed(0);
+        let site = |n: usize| [n / 36, n / 6 % 6, n % 6].map(|step| 1.7 * step as f64 + 0.5 * random.f64());
+        let structure = Structure::new([8, 1, 6].repeat(72), (0..216).map(site).collect(), Cell::default()).unwrap();
+        for checkpoint in [
+            &include_bytes!("../../../tests/fixtures/mace/mh-1-like.model")[..],
+            include_bytes!("../../../tests/fixtures/mace/three-layers.model"),
+        ] {
+            let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
+            let neighbours = NeighbourList::new(&structure, program.cutoff, usize::MAX).unwrap();
+            let batch = [System { structure: structure.clone(), neighbours, head: 0, outputs: Default::default() }];
+            let mut plan = Plan::<f32>::new(program, InstructionSet::best(), Goal::Forces);
+            assert!(plan.schedule(2 * LEAN_ATOMS, 2).slots.wide_width() < plan.schedule(216, 2).slots.wide_width());
+            let expected = Workspace::default().run(&plan, &batch, 1);
+            std::mem::swap(&mut plan.quick, &mut plan.lean);
+            assert_eq!(Workspace::default().run(&plan, &batch, 2), expected);
+        }
+    }
 
     #[test]
     fn a_structure_of_too_many_elements_goes_through_the_networks() {

@@ -1,6 +1,6 @@
 //! Giving each array a slot of memory, which later arrays of the same width take over.
 
-use super::plan::Phase;
+use super::step::Step;
 
 /// An array that lives in one phase has a local slot, with rows for one tile. Others are batch-wide.
 #[derive(Debug)]
@@ -9,6 +9,8 @@ pub(super) struct Slots {
     pub widths: Vec<usize>,
     /// How many are batch-wide.
     pub wide: usize,
+    /// Each array's slot.
+    pub of_arrays: Vec<usize>,
 }
 
 /// The first and last use of an array, as (phase, step).
@@ -20,11 +22,11 @@ impl Slots {
         self.widths[..self.wide].iter().sum()
     }
 
-    /// Replaces the arrays that steps name, whose `widths` are given, by slots.
-    pub fn assign<T>(phases: &mut [Phase<T>], widths: &[usize]) -> Self {
+    /// For the arrays that the steps of some phases name, whose `widths` are given.
+    pub fn assign<'a, T: 'a>(phases: impl Iterator<Item = &'a [Step<T>]>, widths: &[usize]) -> Self {
         let mut lives: Vec<Option<Life>> = vec![None; widths.len()];
-        for (index, phase) in phases.iter().enumerate() {
-            for (position, step) in phase.steps.iter().enumerate() {
+        for (index, steps) in phases.enumerate() {
+            for (position, step) in steps.iter().enumerate() {
                 for &array in step.reads.iter().chain(&step.writes) {
                     // Another tile may be anywhere in the phase, so what is gathered holds its slot to the end.
                     let until = (index, if step.gathers().contains(&array) { usize::MAX } else { position });
@@ -38,19 +40,15 @@ impl Slots {
         lives.sort_unstable();
         let (wide, local): (Vec<_>, Vec<_>) = lives.into_iter().partition(|([first, last], _)| first.0 != last.0);
 
-        let mut slots = Self { widths: Vec::new(), wide: 0 };
-        let mut assigned = vec![0; widths.len()];
-        slots.add(wide, widths, &mut assigned);
+        let mut slots = Self { widths: Vec::new(), wide: 0, of_arrays: vec![0; widths.len()] };
+        slots.add(wide, widths);
         slots.wide = slots.widths.len();
-        slots.add(local, widths, &mut assigned);
-        for step in phases.iter_mut().flat_map(|phase| &mut phase.steps) {
-            step.reads.iter_mut().chain(&mut step.writes).for_each(|array| *array = assigned[*array]);
-        }
+        slots.add(local, widths);
         slots
     }
 
     /// Adds the slots that some arrays need, given in the order of their first use.
-    fn add(&mut self, lives: impl IntoIterator<Item = (Life, usize)>, widths: &[usize], assigned: &mut [usize]) {
+    fn add(&mut self, lives: impl IntoIterator<Item = (Life, usize)>, widths: &[usize]) {
         let start = self.widths.len();
         let mut busy_until = Vec::new();
         for ([first, last], array) in lives {
@@ -63,7 +61,7 @@ impl Slots {
                 busy_until.len() - 1
             });
             busy_until[slot] = last;
-            assigned[array] = start + slot;
+            self.of_arrays[array] = start + slot;
         }
     }
 }

@@ -98,8 +98,8 @@ impl<'a, T: Real> Context<'a, T> {
         atoms.start * width..atoms.end * width
     }
 
-    fn parts<'b>(&self, arrays: &'b Arrays<T>, slots: &[usize], atoms: &Range<usize>) -> Vec<&'b [T]> {
-        slots.iter().map(|&slot| arrays.rows(slot)).map(|array| &array[self.part(array, atoms)]).collect()
+    fn parts<'b>(&self, arrays: &'b Arrays<T>, which: &[usize], atoms: &Range<usize>) -> Vec<&'b [T]> {
+        which.iter().map(|&array| arrays.rows(array)).map(|array| &array[self.part(array, atoms)]).collect()
     }
 
     fn part_mut<'b>(&self, array: &'b mut [T], atoms: &Range<usize>) -> &'b mut [T] {
@@ -176,7 +176,7 @@ impl<T: Real> Step<T> {
             }
             Action::Bundle(bundle) => bundle.forward(context.edges(), arrays.whole(self.reads[0]), outputs),
             Action::BundleBackward(bundle) => {
-                let given: Vec<_> = self.reads[1..].iter().map(|&slot| arrays.whole(slot)).collect();
+                let given: Vec<_> = self.reads[1..].iter().map(|&array| arrays.whole(array)).collect();
                 bundle.backward(context.edges(), (read(0), &given), outputs[0]);
             }
             Action::Polynomial(polynomial) => {

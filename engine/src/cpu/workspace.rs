@@ -10,7 +10,9 @@ use rayon::prelude::*;
 
 use super::Footprint;
 use super::arrays::{self, Arrays};
-use super::plan::{Phase, Plan};
+use super::plan::Plan;
+use super::schedule::{Phase, Schedule};
+use super::slots::Slots;
 use super::step::Context;
 use crate::fold::Goal;
 use crate::radial::Place;
@@ -93,7 +95,7 @@ impl<T: Real> Workspace<T> {
         let (listed, row) = (2 * size_of::<Neighbour>(), size_of::<(u32, f64, Place)>() + 2 * size_of::<[T; 3]>());
         // As they are computed, in the atoms' order, and their invariants.
         let results = 3 * plan.columns * size_of::<f64>();
-        Footprint { atom: ATOM_BESIDES + results + plan.slots.wide_width() * size_of::<T>(), edge: listed + row }
+        Footprint { atom: ATOM_BESIDES + results + plan.widest() * size_of::<T>(), edge: listed + row }
     }
 
     /// With one thread, it does not call rayon.
@@ -102,8 +104,9 @@ impl<T: Real> Workspace<T> {
         self.scratch.resize_with(threads.max(self.scratch.len()), Mutex::default);
         self.rows.arrange((&plan.program, &plan.domain), batch, (&self.team, plan.tile));
         self.outputs.reset(&self.rows, plan.columns);
-        self.wide.reuse(self.rows.members.len() * plan.slots.wide_width());
-        plan.phases.iter().for_each(|phase| self.run_phase(plan, phase));
+        let Schedule { phases, slots } = plan.schedule(self.rows.members.len(), threads);
+        self.wide.reuse(self.rows.members.len() * slots.wide_width());
+        phases.iter().for_each(|phase| self.run_phase(plan, phase, slots));
         let predict = |system| self.outputs.prediction(plan, &self.rows, system);
         match threads {
             1 => batch.iter().enumerate().map(predict).collect(),
@@ -111,10 +114,10 @@ impl<T: Real> Workspace<T> {
         }
     }
 
-    fn run_phase(&mut self, plan: &Plan<T>, phase: &Phase<T>) {
+    fn run_phase(&mut self, plan: &Plan<T>, phase: &Phase, slots: &Slots) {
         let Self { team, rows, outputs, wide, scratch } = self;
         let tiles = tiles::cut(&rows.offsets, team.speeds(), plan.tile);
-        let (shared, own) = arrays::split(wide, &plan.slots, &phase.steps, &tiles);
+        let (shared, own) = arrays::split(wide, slots, &plan.steps[phase.steps.clone()], &tiles);
         let (mut results, mut gradients) = (&mut outputs.results[..], &mut outputs.gradients[..]);
         let items = tiles.into_iter().zip(own).map(|(tile, own)| {
             let (atoms, edges) = (tile.len(), rows.edges(&tile).len());
@@ -127,14 +130,14 @@ impl<T: Real> Workspace<T> {
         });
         team.race(items, |(tile, own), thread| {
             let (local, scratch) = &mut *lock(&scratch[thread]);
-            let arrays = Arrays::new(&plan.slots, tile.rows.clone(), (&shared, own), local);
+            let arrays = Arrays::new(slots, tile.rows.clone(), (&shared, own), local);
             tile.run((plan, phase), rows, arrays, scratch);
         });
     }
 }
 
 impl<T: Real> Tile<'_, T> {
-    fn run(self, (plan, phase): (&Plan<T>, &Phase<T>), all: &Rows<T>, mut arrays: Arrays<T>, scratch: &mut Scratch<T>) {
+    fn run(self, (plan, phase): (&Plan<T>, &Phase), all: &Rows<T>, mut arrays: Arrays<T>, scratch: &mut Scratch<T>) {
         let Scratch { offsets, edges, untabulated, reversed } = scratch;
         let edges = phase.layer.map(|(index, pass)| {
             let (layer, mut places) = (&plan.layers[index], &all.places[all.edges(&self.rows)]);
@@ -149,8 +152,9 @@ impl<T: Real> Tile<'_, T> {
         });
         let (runs, rows, results) = (&all.runs(&self.rows), self.rows, self.results);
         let mut context = Context { program: &plan.program, isa: plan.isa, all, rows, runs, edges, results };
-        for (index, step) in phase.steps.iter().enumerate() {
-            step.run(&phase.steps[index + 1..], &mut context, &mut arrays);
+        let steps = &plan.steps[phase.steps.clone()];
+        for (index, step) in steps.iter().enumerate() {
+            step.run(&steps[index + 1..], &mut context, &mut arrays);
         }
         if let (Some(edges), Some((_, Pass::Backward))) = (context.edges, phase.layer) {
             edges.add_gradients(self.gradients);
