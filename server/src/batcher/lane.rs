@@ -43,7 +43,7 @@ impl Lane {
             if let Some(other) = before.filter(|before| !Arc::ptr_eq(before, potential)) {
                 other.release();
             }
-            let requests = seat.take(|_, _| Portion::new(0, 0));
+            let requests = seat.take(|_, _| Some(Portion::new(0, 0)));
             self.pool.install(|| runner.run(requests, limits.threads));
             drop(resident);
             seat.sleep_with(Duration::ZERO, || {

@@ -30,7 +30,7 @@ impl Portion {
 pub(super) fn share_apart(left: usize, next: usize, limits: &Limits) -> Option<usize> {
     let largest = limits.batch_atoms / limits.threads;
     (limits.threads > 1 && left >= limits.batch_atoms && next <= largest)
-        .then(|| largest.min(left / (2 * limits.threads)))
+        .then(|| largest.min(2 * left / (3 * limits.threads)))
 }
 
 #[cfg(test)]
@@ -51,7 +51,7 @@ mod tests {
     #[test]
     fn threads_work_apart_only_when_there_is_enough_for_all() {
         let share = |left, next| share_apart(left, next, &Limits { batch_atoms: 40, ..Limits::new(2) });
-        assert_eq!([share(35, 5), share(40, 5), share(500, 5), share(55, 25)], [None, Some(10), Some(20), None]);
+        assert_eq!([share(35, 5), share(40, 5), share(500, 5), share(55, 25)], [None, Some(13), Some(20), None]);
     }
 
     #[test]

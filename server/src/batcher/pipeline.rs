@@ -49,5 +49,6 @@ fn gather(runner: &Runner, wait: Duration, free: impl Fn() -> bool) -> Option<Ve
     } else {
         seat.wait(Some(Instant::now() + wait), |backlog| backlog.atoms >= limits.batch_atoms || free())?;
     }
-    Some(seat.take(|_, _| Portion::new(limits.batch_atoms, super::work(limits.batch_atoms, limits.batch_edges))))
+    let portion = Portion::new(limits.batch_atoms, super::work(limits.batch_atoms, limits.batch_edges));
+    Some(seat.take(|_, _| Some(portion)))
 }

@@ -195,8 +195,8 @@ impl Seat {
         Some(())
     }
 
-    /// Takes the `portion` chosen for the backlog and the next request. It leaves an equal share for each idle worker.
-    pub fn take(&self, portion: impl FnOnce(Backlog, &Request) -> Portion) -> Vec<Request> {
+    /// Takes any `portion` chosen for the backlog and the next request. It leaves an equal share for each idle worker.
+    pub fn take(&self, portion: impl FnOnce(Backlog, &Request) -> Option<Portion>) -> Vec<Request> {
         let State { lines, workers } = &mut *lock(&self.queue.state);
         let own = &mut workers[self.worker];
         own.idle = false;
@@ -207,10 +207,11 @@ impl Seat {
         let Some((size, next)) = next.filter(|_| !own.took_handed) else {
             return own.handed.pop_front().into_iter().collect();
         };
-        own.turn = size as usize + 1;
         let (backlog, idle) =
             (lines[size as usize].backlog, workers.iter().filter(|w| w.idle && w.takes(size)).count());
-        let (mut portion, mut left) = (portion(backlog, next), backlog.requests.div_ceil(1 + idle));
+        let Some(mut portion) = portion(backlog, next) else { return Vec::new() };
+        let mut left = backlog.requests.div_ceil(1 + idle);
+        workers[self.worker].turn = size as usize + 1;
         lines[size as usize].take(|request| {
             let wanted = left > 0 && portion.add(request.atoms(), request.checked.work);
             left -= usize::from(wanted);
@@ -256,7 +257,7 @@ mod tests {
     }
 
     fn all(seat: &Seat) -> Vec<Request> {
-        seat.take(|_, _| Portion::new(usize::MAX, usize::MAX))
+        seat.take(|_, _| Some(Portion::new(usize::MAX, usize::MAX)))
     }
 
     const ANY: RangeInclusive<Size> = Size::ANY;

@@ -3,6 +3,7 @@
 //! The pool runs jobs in the order that they come, and each is short. So models take turns at it, and a request whose
 //! turn has come waits for little more than one job.
 
+use std::sync::Mutex;
 use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use super::Request;
 use super::job::Runner;
 use super::packing::{Portion, share_apart};
 use super::queue::IDLE;
+use crate::lock;
 
 /// After a batch the worker stays awake this long, since a simulation's next step is often that close.
 const ALERT: Duration = Duration::from_millis(1);
@@ -35,42 +37,89 @@ impl Speed {
     }
 }
 
+/// What a worker's jobs share.
+struct Jobs<'a> {
+    runner: &'a Runner,
+    longest: Duration,
+    /// The atoms of the batches that have a thread to themselves, and the speed.
+    load: Mutex<(usize, Speed)>,
+}
+
+/// The atoms and the work.
+fn sums(requests: &[Request]) -> (usize, usize) {
+    (requests.iter().map(Request::atoms).sum(), requests.iter().map(|request| request.checked.work).sum())
+}
+
+impl Jobs<'_> {
+    /// The next batch, and whether it is for one thread. One for all threads is left, unless the caller `has_all`.
+    fn take(&self, has_all: bool) -> (Vec<Request>, bool) {
+        let (Runner { limits, seat, .. }, (running, speed)) = (self.runner, &mut *lock(&self.load));
+        let mut share = None;
+        let requests = seat.take(|backlog, next| {
+            // A crystal among a bulk job's molecules would otherwise take twice its time, on one thread.
+            let stands_out = next.checked.work > speed.work_in(1, self.longest)
+                && next.atoms() * backlog.requests > STANDS_OUT * backlog.atoms;
+            share = share_apart(*running + backlog.atoms, next.atoms(), limits).filter(|_| !stands_out);
+            let all = has_all.then_some((limits.batch_atoms, limits.threads));
+            let (atoms, threads) = share.map(|atoms| (atoms, 1)).or(all)?;
+            Some(Portion::new(atoms, speed.work_in(threads, self.longest)))
+        });
+        let apart = share.is_some() || !has_all;
+        *running += if apart { sums(&requests).0 } else { 0 };
+        (requests, apart)
+    }
+
+    /// Goes on with further batches while the job stays short. Asking the worker for each would wake two threads.
+    fn run_apart(&self, mut requests: Vec<Request>) {
+        let start = Instant::now();
+        while !requests.is_empty() {
+            let ((atoms, work), time) = (sums(&requests), self.runner.run(requests, 1));
+            let mut load = lock(&self.load);
+            load.0 -= atoms;
+            load.1.learn(work, 1, time);
+            drop(load);
+            if start.elapsed() + time > self.longest {
+                return;
+            }
+            // With every core busy, the network's thread would be slow to send the answers.
+            std::thread::yield_now();
+            requests = self.take(false).0;
+        }
+    }
+
+    fn run_together(&self, requests: Vec<Request>) {
+        let (runner, (atoms, work)) = (self.runner, sums(&requests));
+        let (threads, time) = match atoms {
+            0 => return,
+            1..ATOMS_FOR_THE_POOL => (1, runner.run(requests, runner.limits.threads)),
+            _ => (runner.limits.threads, rayon::scope(|_| runner.run(requests, runner.limits.threads))),
+        };
+        lock(&self.load).1.learn(work, threads, time);
+    }
+}
+
 /// Returns when the batcher has gone, or the device. A job of several structures should take at most `longest`.
 pub(super) fn work(runner: &Runner, longest: Duration) -> Option<()> {
     let (Runner { limits, seat, potential, .. }, (finish, finished)) = (runner, channel());
-    // The jobs that have a thread to themselves, and their atoms.
-    let (mut jobs, mut running, mut speed) = (0, 0, Speed::default());
+    let (jobs, finish, mut under_way) = (&Jobs { runner, longest, load: Mutex::default() }, &finish, 0);
     rayon::in_place_scope(|scope| {
         loop {
-            let full = jobs >= limits.threads;
-            let ended = full.then(|| finished.recv().ok()).flatten().into_iter().chain(finished.try_iter());
-            for (atoms, work, time) in ended {
-                (jobs, running) = (jobs - 1, running - atoms);
-                speed.learn(work, 1, time);
-            }
-            if jobs == 0 {
+            let full = under_way >= limits.threads;
+            under_way -= full.then(|| finished.recv().ok()).flatten().into_iter().chain(finished.try_iter()).count();
+            if under_way == 0 {
                 seat.sleep(&**potential, ALERT)?;
             } else {
                 seat.wait(Some(Instant::now() + IDLE), |backlog| backlog.requests > 0)?;
             }
-            let mut share = None;
-            let requests = seat.take(|backlog, next| {
-                // A crystal among a bulk job's molecules would otherwise take twice its time, on one thread.
-                let stands_out = next.checked.work > speed.work_in(1, longest)
-                    && next.atoms() * backlog.requests > STANDS_OUT * backlog.atoms;
-                share = share_apart(running + backlog.atoms, next.atoms(), limits).filter(|_| !stands_out);
-                let (atoms, threads) = share.map_or((limits.batch_atoms, limits.threads), |atoms| (atoms, 1));
-                Portion::new(atoms, speed.work_in(threads, longest))
-            });
-            let atoms: usize = requests.iter().map(Request::atoms).sum();
-            let (work, finish) = (requests.iter().map(|request| request.checked.work).sum(), &finish);
-            if share.is_some() {
-                (jobs, running) = (jobs + 1, running + atoms);
-                scope.spawn(move |_| _ = finish.send((atoms, work, runner.run(requests, 1))));
-            } else if atoms >= ATOMS_FOR_THE_POOL {
-                speed.learn(work, limits.threads, rayon::scope(|_| runner.run(requests, limits.threads)));
-            } else if atoms > 0 {
-                speed.learn(work, 1, runner.run(requests, limits.threads));
+            match jobs.take(true) {
+                (requests, false) => jobs.run_together(requests),
+                (requests, true) => {
+                    under_way += 1;
+                    scope.spawn(move |_| {
+                        jobs.run_apart(requests);
+                        _ = finish.send(());
+                    });
+                }
             }
         }
     })
