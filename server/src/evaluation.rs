@@ -16,7 +16,7 @@ use crate::outputs::Query;
 use crate::telemetry::Observation;
 use crate::{Caller, Models, Party, RequestError};
 
-type Reply = Result<EvaluateResponse, RequestError>;
+pub(crate) type Reply = Result<EvaluateResponse, RequestError>;
 
 /// What to do with a request that there is no room or time for.
 #[derive(Clone, Copy, PartialEq, Eq)]

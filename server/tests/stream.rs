@@ -47,14 +47,21 @@ async fn a_full_queue_refuses_and_its_room_returns_however_requests_end() {
 
 #[tokio::test]
 async fn a_stalled_stream_is_read_no_further_and_holds_up_no_one() {
+    // The queue holds back those that it takes, and the stream's own window those that are refused at once.
+    stall(lone_atom(), 100).await;
+    stall(EvaluateRequest { head: "unknown".into(), ..lone_atom() }, 1000).await;
+}
+
+async fn stall(request: EvaluateRequest, most: usize) {
     const COUNT: u64 = 5000;
     let models = models();
     let open = |taken: Arc<AtomicUsize>| {
+        let request = request.clone();
         models.clone().evaluate_stream(
             Caller::default(),
             stream::iter(0..COUNT).map(move |id| {
                 taken.fetch_add(1, Relaxed);
-                Ok(EvaluateStreamRequest { id, request: Some(lone_atom()) })
+                Ok(EvaluateStreamRequest { id, request: Some(request.clone()) })
             }),
         )
     };
@@ -62,7 +69,7 @@ async fn a_stalled_stream_is_read_no_further_and_holds_up_no_one() {
     let taken = Arc::new(AtomicUsize::new(0));
     let stalled = open(taken.clone());
     assert_eq!(open(Arc::default()).count().await, COUNT as usize);
-    assert!((1..100).contains(&taken.load(Relaxed)));
+    assert!((1..most).contains(&taken.load(Relaxed)));
 
     let mut ids: Vec<u64> = stalled.map(|response| response.unwrap().id).collect().await;
     ids.sort_unstable();
