@@ -80,7 +80,7 @@ def streams() -> Iterator[Comparison]:
         return {"seconds": [1 / clients(server, path, 64, 1)["evaluations_per_second"]]}
 
     with mlipd.local_server(model) as server:
-        (ours, _), (theirs, _) = alternate([served, lambda: native("engine", path, model)], 15)
+        (ours, _), (theirs, _) = alternate([served, lambda: native("engine", path, model)], 45)
     work = "OFF23-small shape, 64 streams of ethanol, a molecule"
     yield Comparison(work, ours, "The engine alone on full batches", theirs, 0.8, peer=False)
 
