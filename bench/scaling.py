@@ -64,7 +64,7 @@ def elements() -> Iterator[Comparison]:
     edges = [sum(len(neighbor_list("i", atoms, 6.0)) for atoms in batch) for batch in batches]
     with mlipd.local_server(shape("mpa-0-shape")) as server:
         (ours, _), (theirs, _) = alternate(
-            [calls(server, batch, 8, n) for batch, n in zip(batches, edges, strict=True)]
+            [calls(server, batch, 8, n) for batch, n in zip(batches, edges, strict=True)], 31
         )
     count = len({number for atoms in batches[0] for number in atoms.numbers})
     work = f"MPA-0 shape, 64 crystals of {count} elements at once, an edge"
