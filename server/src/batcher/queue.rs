@@ -203,15 +203,18 @@ impl Seat {
         let mut sizes = Size::ALL.into_iter().cycle().skip(own.turn).take(Size::ALL.len());
         let next =
             sizes.find_map(|size| lines[size as usize].peek().filter(|_| own.takes(size)).map(|next| (size, next)));
-        own.took_handed = !own.handed.is_empty() && (next.is_none() || !own.took_handed);
-        let Some((size, next)) = next.filter(|_| !own.took_handed) else {
-            return own.handed.pop_front().into_iter().collect();
-        };
+        if let Some(handed) = own.handed.front().filter(|_| next.is_none() || !own.took_handed) {
+            let wanted = portion(own.handed(), handed).is_some();
+            own.took_handed |= wanted;
+            return own.handed.drain(..usize::from(wanted)).collect();
+        }
+        let Some((size, next)) = next else { return Vec::new() };
         let (backlog, idle) =
             (lines[size as usize].backlog, workers.iter().filter(|w| w.idle && w.takes(size)).count());
         let Some(mut portion) = portion(backlog, next) else { return Vec::new() };
         let mut left = backlog.requests.div_ceil(1 + idle);
-        workers[self.worker].turn = size as usize + 1;
+        let own = &mut workers[self.worker];
+        (own.turn, own.took_handed) = (size as usize + 1, false);
         lines[size as usize].take(|request| {
             let wanted = left > 0 && portion.add(request.atoms(), request.checked.work);
             left -= usize::from(wanted);
@@ -286,7 +289,10 @@ mod tests {
         (0..3).for_each(|_| _ = medium.hand_on(request(Size::Medium)));
         large.queue.push(Party::new(()), request(Size::Large));
         assert_eq!(large.queue.backlog().requests, 4);
-        let taken = [(); 4].map(|()| all(&large)[0].checked.size);
+        let taken = [(); 4].map(|()| {
+            assert!(large.take(|_, _| None).is_empty(), "what is declined stays, and keeps its turn");
+            all(&large)[0].checked.size
+        });
         assert_eq!(taken, [Size::Medium, Size::Large, Size::Medium, Size::Medium]);
     }
 }

@@ -51,8 +51,8 @@ fn sums(requests: &[Request]) -> (usize, usize) {
 }
 
 impl Jobs<'_> {
-    /// The next batch, and whether it is for one thread. One for all threads is left, unless the caller `has_all`.
-    fn take(&self, has_all: bool) -> (Vec<Request>, bool) {
+    /// The next batch, and whether it is for one thread. A job that has some time `left` takes no other kind.
+    fn take(&self, left: Option<Duration>) -> (Vec<Request>, bool) {
         let (Runner { limits, seat, .. }, (running, speed)) = (self.runner, &mut *lock(&self.load));
         let mut share = None;
         let requests = seat.take(|backlog, next| {
@@ -60,13 +60,12 @@ impl Jobs<'_> {
             let stands_out = next.checked.work > speed.work_in(1, self.longest)
                 && next.atoms() * backlog.requests > STANDS_OUT * backlog.atoms;
             share = share_apart(*running + backlog.atoms, next.atoms(), limits).filter(|_| !stands_out);
-            let all = has_all.then_some((limits.batch_atoms, limits.threads));
+            let all = left.is_none().then_some((limits.batch_atoms, limits.threads));
             let (atoms, threads) = share.map(|atoms| (atoms, 1)).or(all)?;
-            Some(Portion::new(atoms, speed.work_in(threads, self.longest)))
+            Some(Portion::new(atoms, speed.work_in(threads, left.unwrap_or(self.longest))))
         });
-        let apart = share.is_some() || !has_all;
-        *running += if apart { sums(&requests).0 } else { 0 };
-        (requests, apart)
+        *running += share.map_or(0, |_| sums(&requests).0);
+        (requests, share.is_some())
     }
 
     /// Goes on with further batches while the job stays short. Asking the worker for each would wake two threads.
@@ -78,12 +77,13 @@ impl Jobs<'_> {
             load.0 -= atoms;
             load.1.learn(work, 1, time);
             drop(load);
-            if start.elapsed() + time > self.longest {
+            let left = self.longest.saturating_sub(start.elapsed());
+            if left <= time {
                 return;
             }
             // With every core busy, the network's thread would be slow to send the answers.
             std::thread::yield_now();
-            requests = self.take(false).0;
+            requests = self.take(Some(left)).0;
         }
     }
 
@@ -111,7 +111,7 @@ pub(super) fn work(runner: &Runner, longest: Duration) -> Option<()> {
             } else {
                 seat.wait(Some(Instant::now() + IDLE), |backlog| backlog.requests > 0)?;
             }
-            match jobs.take(true) {
+            match jobs.take(None) {
                 (requests, false) => jobs.run_together(requests),
                 (requests, true) => {
                     under_way += 1;
