@@ -1,8 +1,8 @@
 //! The CPU executor.
 //!
-//! A batch is cut into tiles of a few atoms, and a program into phases that each begin with a layer's
+//! A batch is cut into tiles of a few atoms, and a program into phases that each have at most one layer's
 //! convolutions. A thread takes a tile through all steps of a phase, so what a phase alone needs stays in
-//! its cache. Threads meet only between phases, where atoms read their neighbours' features. Where
+//! its cache. Threads meet only between phases, mostly so that atoms can read their neighbours' features. Where
 //! tiles can hold whole structures, a thread takes one through all phases and meets no other.
 
 mod arrays;

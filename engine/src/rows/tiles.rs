@@ -78,6 +78,8 @@ pub(crate) fn cut(offsets: &[usize], speeds: &[f64], full: usize) -> Vec<Range<u
 
 #[cfg(test)]
 mod tests {
+    use mlipd_atoms::{Cell, NeighbourList, Structure};
+
     use super::*;
 
     #[test]
@@ -92,6 +94,25 @@ mod tests {
         let tiles = |rows: usize| cut(&(0..=rows).map(|row| 20 * row).collect::<Vec<_>>(), &[1.0], TILE_WORK);
         assert_eq!(tiles(84), [0..42, 42..84]);
         assert_eq!(tiles(108), [0..36, 36..72, 72..108]);
+    }
+
+    #[test]
+    fn small_structures_are_dealt_out_evenly() {
+        let chain = |atoms: usize| {
+            let positions = (0..atoms).map(|n| [n as f64, 0.0, 0.0]).collect();
+            let structure = Structure::new(vec![1; atoms], positions, Cell::default()).unwrap();
+            let neighbours = NeighbourList::new(&structure, 1.5, usize::MAX).unwrap();
+            System { structure, neighbours, head: 0, outputs: Default::default() }
+        };
+        let parts = |sizes: &[usize], threads| {
+            let batch: Vec<_> = sizes.iter().map(|&atoms| chain(atoms)).collect();
+            let parts = whole_structures(&batch, batch.iter().map(system_work).sum(), threads, TILE_WORK)?;
+            Some(parts.iter().map(|part| part.len()).collect::<Vec<_>>())
+        };
+        assert_eq!(parts(&[11; 12], 1), Some(vec![6, 6]));
+        assert_eq!(parts(&[11; 12], 4), Some(vec![3; 4]));
+        assert_eq!(parts(&[60, 20, 20, 20], 1), Some(vec![1, 3]));
+        assert_eq!(parts(&[11, 70], 1), None);
     }
 
     #[test]
