@@ -111,19 +111,26 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(0);
         let site = |n: usize| [n / 36, n / 6 % 6, n % 6].map(|step| 1.7 * step as f64 + 0.5 * random.f64());
         let structure = Structure::new([8, 1, 6].repeat(72), (0..216).map(site).collect(), Cell::default()).unwrap();
-        for checkpoint in [
+        let checkpoints = [
             &include_bytes!("../../../tests/fixtures/mace/mh-1-like.model")[..],
             include_bytes!("../../../tests/fixtures/mace/three-layers.model"),
-        ] {
+            include_bytes!("../../../tests/fixtures/sevennet/both-parities.pth"),
+            include_bytes!("../../../tests/fixtures/sevennet/modes.pth"),
+        ];
+        let widths = checkpoints.map(|checkpoint| {
             let program = Arc::new(mlipd_models::import(checkpoint).unwrap());
             let neighbours = NeighbourList::new(&structure, program.cutoff, usize::MAX).unwrap();
             let batch = [System { structure: structure.clone(), neighbours, head: 0, outputs: Default::default() }];
             let mut plan = Plan::<f32>::new(program, InstructionSet::best(), Goal::Forces);
-            assert!(plan.schedule(2 * LEAN_ATOMS, 2).slots.wide_width() < plan.schedule(216, 2).slots.wide_width());
+            let widths = [216, 2 * LEAN_ATOMS].map(|atoms| plan.schedule(atoms, 2).slots.wide_width());
             let expected = Workspace::default().run(&plan, &batch, 1);
             std::mem::swap(&mut plan.quick, &mut plan.lean);
             assert_eq!(Workspace::default().run(&plan, &batch, 2), expected);
-        }
+            widths
+        });
+        // Layers that are few or unlike have nothing to share.
+        assert!(widths.iter().all(|[small, large]| large <= small), "{widths:?}");
+        assert!(widths.iter().any(|[small, large]| large < small), "{widths:?}");
     }
 
     #[test]
